@@ -1,0 +1,84 @@
+"""The clustered Rician model of the paper's Section VI-B."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from risnet.channels.arrays import ris_steering, steering
+from risnet.channels.scenario import PhysicalScenario, Seed, complex_normal
+from risnet.errors import check_choice, check_count, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class RicianScenario(PhysicalScenario):
+    """Clusters of paths with distance-dependent loss. The defaults are Fig. 8 at 95 dB.
+
+    Each angle of a subpath is uniform over `spread_deg` around its cluster's centre.
+    `normalisation` gives each user exactly its path gain (`per_user`, the paper's text), or scales
+    all users by one factor (`joint`, the paper's figures). `power_spread_db` spaces the users'
+    powers evenly over that range, around their path gains.
+    """
+
+    M: int = 60
+    K: int = 20
+    T: int = 35
+    ris_shape: tuple[int, int] = (4, 4)
+    inverse_noise_db: float = 95.0
+    kappa: float = 9.0
+    slow_clusters: int = 20
+    fast_clusters: int = 1
+    user_clusters: int = 1
+    subpaths: int = 10
+    spread_deg: float = 10.0
+    normalisation: str = "per_user"
+    power_spread_db: float = 0.0
+    reference_gain_db: float = -20.0
+    bs_distance: float = 50.0
+    bs_exponent: float = 2.0
+    user_distance_min: float = 10.0
+    user_distance_max: float = 12.0
+    user_exponent: float = 2.6
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("scenario.normalisation", self.normalisation, ("per_user", "joint"))
+        for name in ("slow_clusters", "fast_clusters", "user_clusters", "subpaths"):
+            check_count(f"scenario.{name}", getattr(self, name))
+        for name in ("kappa", "bs_distance", "user_distance_min"):
+            check_number(f"scenario.{name}", getattr(self, name), ends="()")
+        for name in ("spread_deg", "power_spread_db", "bs_exponent", "user_exponent"):
+            check_number(f"scenario.{name}", getattr(self, name))
+        check_number("scenario.user_distance_max", self.user_distance_max, self.user_distance_min)
+        check_number("scenario.reference_gain_db", self.reference_gain_db, -300, 300)
+
+    def _angles(self, rng: np.random.Generator, limit_deg: float, *clusters: int) -> np.ndarray:
+        """Subpath angles in radians, (..., clusters * subpaths), with centres within the limit."""
+        centres = rng.uniform(-limit_deg, limit_deg, (*clusters, 1))
+        offsets = self.spread_deg * rng.uniform(-0.5, 0.5, (*clusters, self.subpaths))
+        return np.radians(centres + offsets).reshape(*clusters[:-1], -1)
+
+    def _ris_paths(self, rng: np.random.Generator, *clusters: int) -> np.ndarray:
+        """RIS responses times their path coefficients: (..., L, paths)."""
+        azimuth, elevation = self._angles(rng, 180, *clusters), self._angles(rng, 90, *clusters)
+        coefficients = complex_normal(rng, *azimuth.shape)[..., None, :]
+        return ris_steering(self.ris_shape, azimuth, elevation) * coefficients
+
+    def _link(self, rng: np.random.Generator, clusters: int) -> np.ndarray:
+        """An (M, L) channel of unit mean power."""
+        link = steering(self.M, np.sin(self._angles(rng, 90, clusters))) @ self._ris_paths(rng, clusters).conj().T
+        return link / np.sqrt(np.mean(np.abs(link) ** 2))
+
+    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        reference = 10 ** (self.reference_gain_db / 10)
+        rng = seed.generator("link")
+        fast_power = reference * self.bs_distance**-self.bs_exponent / (self.kappa + 1)
+        H_bar = math.sqrt(self.kappa * fast_power) * self._link(rng, self.slow_clusters)
+        H_RB = H_bar + math.sqrt(fast_power) * self._link(rng, self.fast_clusters)
+
+        rng = seed.generator("users")
+        users = self._ris_paths(rng, self.K, self.user_clusters).sum(-1).T
+        users /= np.sqrt(np.mean(np.abs(users) ** 2, axis=0 if self.normalisation == "per_user" else None))
+        gains = reference * rng.uniform(self.user_distance_min, self.user_distance_max, self.K) ** -self.user_exponent
+        gains *= 10 ** (np.linspace(0.5, -0.5, self.K) * self.power_spread_db / 10)
+        return H_bar, H_RB, users * np.sqrt(gains)

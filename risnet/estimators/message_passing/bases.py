@@ -1,0 +1,160 @@
+"""The map S -> A_B S R, its adjoint, and the two maps that carry variances along them."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risnet.channels.arrays import basis
+from risnet.estimators.message_passing.planes import left_block, left_times, right_block, split, times
+from risnet.problem import abs2
+
+# Up to this many grid points, one dense product with A_R beats two thin ones with its factors.
+_DENSE_GRID = 128
+
+
+class Dense(NamedTuple):
+    """Right multiplication by a matrix, as its (B|1, 2n, 2m) block."""
+
+    block: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        return times(x, self.block)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return times(x, self.block.mT)
+
+
+class Kronecker(NamedTuple):
+    """Right multiplication by kron(vertical, horizontal), which is never formed.
+
+    Attributes:
+        vertical: (1, 2 n2, 2 m2) block.  horizontal: (1, 2 n1, 2 m1) block.
+    """
+
+    vertical: Tensor
+    horizontal: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        """(B, rows, 2, n2 n1) -> (B, rows, 2, m2 m1)."""
+        n1, n2 = self.horizontal.shape[1] // 2, self.vertical.shape[1] // 2
+        along_h = x.reshape(-1, 2, n2, n1).transpose(1, 2).reshape(-1, 2 * n1) @ self.horizontal[0]
+        m1 = along_h.shape[1] // 2
+        along_v = along_h.view(-1, n2, 2, m1).permute(0, 3, 2, 1).reshape(-1, 2 * n2) @ self.vertical[0]
+        return along_v.view(*x.shape[:2], m1, 2, -1).permute(0, 1, 3, 4, 2).flatten(3)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return Kronecker(self.vertical.mT, self.horizontal.mT).apply(x)
+
+
+class Bases(NamedTuple):
+    """A_B and R in the form that is cheapest to apply.
+
+    Attributes:
+        A_B: (B|1, 2M, 2M') left block.
+        A_B_power: (B|1, M, M') |A_B|^2, or (B|1, 1, M') if its rows are equal, as for steering
+            vectors. Then v_mu and v_d are the same in every row and are computed once.
+        A_R: if set, R = A_R^H A_R, and A_B is applied between the two, where the matrix is smallest.
+        R: a general R. With neither, R is the identity.
+        R_power: |R|^2 as (B|1, L', L'), or only its horizontal factor (1, L1', L1').
+        R_power_vertical: then the vertical factor (1, L2', L2').
+    """
+
+    A_B: Tensor
+    A_B_power: Tensor
+    A_R: Dense | Kronecker | None = None
+    R: Dense | None = None
+    R_power: Tensor | None = None
+    R_power_vertical: Tensor | None = None
+
+    def apply(self, S: Tensor) -> Tensor:
+        """A_B S R: (B, M', 2, L') -> (B, M, 2, L')."""
+        if self.A_R is not None:
+            return self.A_R.apply(left_times(self.A_B, self.A_R.adjoint(S)))
+        product = left_times(self.A_B, S)
+        return product if self.R is None else self.R.apply(product)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        """A_B^H x R^H: (B, M, 2, L') -> (B, M', 2, L')."""
+        if self.A_R is not None:
+            return self.A_R.apply(left_times(self.A_B.mT, self.A_R.adjoint(x)))
+        return left_times(self.A_B.mT, x if self.R is None else self.R.adjoint(x))
+
+    def spread(self, var: Tensor) -> Tensor:
+        """|A_B|^2 var |R|^2: (B, M', 1, L') -> (B, M|1, 1, L')."""
+        return self._times_R_power(left_times(self.A_B_power, var), transpose=False)
+
+    def gather(self, precision: Tensor) -> Tensor:
+        """|A_B|^2^T precision |R|^2^T: (B, M, 1, L') -> (B, M'|1, 1, L')."""
+        if self.A_B_power.shape[1] == 1 and self.A_B.shape[1] > 2:
+            summed = precision.sum(1, keepdim=True) * self.A_B_power[:, :, None, :1]
+        else:
+            summed = left_times(self.A_B_power.mT, precision)
+        return self._times_R_power(summed, transpose=True)
+
+    def _times_R_power(self, x: Tensor, transpose: bool) -> Tensor:
+        if self.R_power is None:
+            return x
+        if self.R_power_vertical is None:
+            return times(x, self.R_power.mT if transpose else self.R_power)
+        on_grid = x.unflatten(3, (self.R_power_vertical.shape[1], -1))
+        return (self.R_power_vertical[0] @ on_grid @ self.R_power[0]).flatten(3)
+
+
+def _is_close(a: Tensor, b: Tensor) -> bool:
+    """Equality up to the rounding of a file saved in single precision, or of `a`'s own type."""
+    return bool(((a - b).abs() <= 64 * torch.finfo(a.real.dtype).eps * b.abs().max()).all())
+
+
+def general_bases(A_B: Tensor, R: Tensor) -> Bases:
+    """Bases from any A_B (B|1, M, M') and R (B|1, L', L'). Inspects their values, once."""
+    power = abs2(A_B)
+    inspect = not (A_B.requires_grad or R.requires_grad or A_B.is_meta)
+    if inspect and _is_close(power, power[:, :1, :1]):
+        power = power[:, :1]
+    bases = Bases(left_block(split(A_B)), power.contiguous())
+    if inspect and _is_close(R, torch.eye(R.shape[1], device=R.device)):
+        return bases
+    return bases._replace(R=Dense(right_block(split(R))), R_power=abs2(R))
+
+
+class Grids(NamedTuple):
+    """Complex steering bases: A_B (M, M'), and A_R's factors (L1, L1') and (L2, L2')."""
+
+    A_B: Tensor
+    horizontal: Tensor
+    vertical: Tensor
+
+    def to_grid(self, H: Tensor) -> Tensor:
+        """H A_R: (..., L) -> (..., L')."""
+        on_surface = H.unflatten(-1, (self.vertical.shape[0], -1))
+        return (self.vertical.mT @ on_surface @ self.horizontal).flatten(-2)
+
+    def from_grid(self, H: Tensor) -> Tensor:
+        """H A_R^H: (..., L') -> (..., L)."""
+        return Grids(self.A_B, self.horizontal.mH, self.vertical.mH).to_grid(H)
+
+    def bases(self) -> Bases:
+        """The operator form, which never holds R."""
+        bases = Bases(left_block(split(self.A_B[None])), abs2(self.A_B[None, :1]))
+        factors = self.vertical, self.horizontal
+        if all(factor.shape[0] == factor.shape[1] for factor in factors):
+            return bases
+        A_R: Dense | Kronecker
+        if self.vertical.shape[1] * self.horizontal.shape[1] <= _DENSE_GRID:
+            A_R = Dense(right_block(split(torch.kron(*factors)[None])))
+        else:
+            A_R = Kronecker(*(right_block(split(factor[None])) for factor in factors))
+        vertical, horizontal = (abs2(factor.mH @ factor)[None] for factor in factors)
+        return bases._replace(A_R=A_R, R_power=horizontal, R_power_vertical=vertical)
+
+
+_cached_basis = functools.lru_cache(maxsize=16)(basis)
+
+
+def make_grids(sizes: tuple[int, int, int], points: tuple[int, int, int], like: Tensor) -> Grids:
+    """Bases for axes of `sizes` (M, L1, L2) with that many `points`, typed and placed as `like`."""
+    arrays: list[np.ndarray] = [_cached_basis(*axis) for axis in zip(sizes, points, strict=True)]
+    return Grids(*(torch.tensor(array, dtype=like.dtype, device=like.device) for array in arrays))

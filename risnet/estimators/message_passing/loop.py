@@ -1,0 +1,150 @@
+"""The unrolled loop: a layer proposes, the controller decides, and finished draws are frozen."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.estimators.base import Progress
+from risnet.estimators.message_passing.damping import Control
+from risnet.estimators.message_passing.layer import Gains, Model, Output, State, Steps, layer
+from risnet.estimators.message_passing.planes import total
+from risnet.problem import concatenate, map_tensors, select, where
+
+# Layers between two looks at which draws are still running. Each look synchronises with the host.
+_CHECK_EVERY = 10
+# Normalised channels have entries of order 1. A mean square past this is a blow-up.
+_BLOWN_UP = 1e6
+
+
+class Status(NamedTuple):
+    """Per draw (B,): how the run stands, and the cost of its current and best iterates."""
+
+    running: Tensor
+    converged: Tensor
+    diverged: Tensor
+    iterations: Tensor
+    cost: Tensor
+    best_cost: Tensor
+
+
+class Run(NamedTuple):
+    """The whole state of a batch between two layers."""
+
+    state: State
+    control: Control
+    status: Status
+    best: Output
+
+    @staticmethod
+    def start(state: State, damping: float | str) -> "Run":
+        cost = torch.full_like(state.noise.flatten(), torch.inf)
+        flags = [torch.full_like(cost, value, dtype=torch.bool) for value in (True, False, False)]
+        status = Status(flags[0], flags[1], flags[2], torch.zeros_like(cost, dtype=torch.int64), cost, cost.clone())
+        return Run(state, Control.start(damping, cost), status, map_tensors(torch.clone, state.output))
+
+
+class Outcome(NamedTuple):
+    """What is kept of a finished run."""
+
+    last: Output
+    best: Output
+    status: Status
+    noise: Tensor
+
+
+def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
+    """One layer with its control. It has no host synchronisation and no data-dependent branch.
+
+    Args:
+        tol: () the stopping tolerance; 0 never stops.
+        offsets: (B, len(Steps) + len(Gains)) learned logarithms of factors, or None.
+    """
+    state, control, status, best = run
+    steps, gains = control.step.view(-1, 1, 1, 1, 1).expand(-1, 3, -1, -1, -1), Gains()
+    if offsets is not None:
+        factors = offsets.exp()[:, :, None, None, None]
+        steps, gains = (steps * factors[:, :3]).clamp(max=1), Gains(*factors[:, 3:].unbind(1))
+    steps = where(status.iterations == 0, torch.ones_like(steps), steps)
+    proposal, cost = layer(model, state, Steps(*steps.unbind(1)), gains)
+
+    cost, settled = cost.detach(), tol > 0
+    for old, new in (state.output.s, proposal.output.s), (state.output.g, proposal.output.g):
+        old, new = old.detach(), new.detach()
+        size = total(old.square())
+        change = total((new - old).square())
+        settled = settled & (change <= tol.square() * size)
+        cost = torch.where(change < _BLOWN_UP * old.shape[1] * old.shape[3], cost, torch.inf)
+    accepted = status.running & control.accepts(cost)
+    converged = accepted & settled
+    diverged = status.running & control.at_floor & ~accepted
+    improved = accepted & (cost < status.best_cost)
+    status = Status(
+        status.running & ~converged & ~diverged,
+        status.converged | converged,
+        status.diverged | diverged,
+        status.iterations + status.running,
+        torch.where(accepted, cost, status.cost),
+        torch.where(improved, cost, status.best_cost),
+    )
+    state, best = where(accepted, proposal, state), where(improved, proposal.output, best)
+    return Run(state, control.after(cost, accepted), status, best)
+
+
+Advance = Callable[[Model, Run, Tensor, Tensor | None], Run]
+
+
+def _outcome(run: Run) -> Outcome:
+    return Outcome(run.state.output, run.best, run.status, run.state.noise)
+
+
+def unroll(
+    step: Advance,
+    model: Model,
+    run: Run,
+    layers: int,
+    tol: float,
+    offsets: Tensor | None,
+    history: list[Output] | None,
+    progress: Progress,
+) -> Outcome:
+    """Apply `step`, which is `advance` or its compiled form, `layers` times.
+
+    Finished draws are frozen, so dropping them from the batch changes no result.
+
+    Args:
+        offsets: (B, layers, n) for `advance`, or None.
+        history: a list that receives each layer's output, or None.
+    """
+    draws = model.Y.shape[0]
+    tolerance = model.Y.new_full((), tol)
+    index = torch.arange(draws, device=model.Y.device)
+    dropped: list[tuple[Tensor, Outcome]] = []
+    may_drop = tol > 0 and history is None and not model.Y.is_meta
+    left = float(draws)
+    for done in range(1, layers + 1):
+        run = step(model, run, tolerance, None if offsets is None else offsets[:, done - 1].contiguous())
+        if history is not None:
+            history.append(run.state.output)
+        if done % _CHECK_EVERY:
+            continue
+        if may_drop:
+            running = int(run.status.running.sum())
+            if running == 0:
+                break
+            # Two draws stay at least: a compiled graph would specialise again for a single one.
+            if max(running, 2) < len(index):
+                order = run.status.running.argsort(descending=True, stable=True)
+                keep, drop = order[: max(running, 2)], order[max(running, 2) :]
+                dropped.append((index[drop], select(_outcome(run), drop)))
+                model, run, index = select(model, keep), select(run, keep), index[keep]
+                offsets = None if offsets is None else offsets[keep]
+        remaining = len(index) * (1 - done / layers)
+        progress(left - remaining)
+        left = remaining
+    progress(left)
+    if not dropped:
+        return _outcome(run)
+    indices, outcomes = zip(*dropped, (index, _outcome(run)), strict=True)
+    return select(concatenate(outcomes), torch.cat(indices).argsort())

@@ -1,0 +1,187 @@
+"""Algorithm 1 of Liu, Yuan and Zhang (2020) as an unrolled module."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from risnet.channels.arrays import grid_points
+from risnet.channels.scenario import complex_normal
+from risnet.errors import InputError, check_count, check_flags, check_number
+from risnet.estimators.base import Estimator, Progress
+from risnet.estimators.message_passing import planes
+from risnet.estimators.message_passing.compiled import compiled, recomputed
+from risnet.estimators.message_passing.layer import Gains, Model, Output, Steps, initial_state
+from risnet.estimators.message_passing.loop import Advance, Outcome, Run, advance, unroll
+from risnet.estimators.message_passing.scaling import (
+    Normalised,
+    PriorSettings,
+    normalise,
+    restore,
+    restore_means,
+    without_phases,
+)
+from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, map_tensors, where
+
+# Entries of S, W, Z and Y in a chunk: on a CPU what stays in cache, on a GPU what fills it.
+_CHUNK_ENTRIES = {"cpu": 250_000, "other": 16_000_000}
+# An estimate that leaves this many times the energy of Y unexplained has diverged.
+_HOPELESS_MISFIT = 2.0
+KNOBS = Steps._fields + Gains._fields
+
+
+class MessagePassing(Estimator):
+    """Unrolled message passing. Untrained, it is Algorithm 1.
+
+    Args:
+        layers: the most iterations.
+        tol: stop a draw once S and G change by less than this share in an iteration; 0 never stops.
+        damping: "adaptive", or a constant step in (0, 1].
+        restarts: random starts, of which each draw keeps the one with the lowest cost.
+        seed: of the random starts, which all draws share.
+        lambda_S, lambda_G, tau_S, tau_G: the priors. None takes the problem's, or else the paper's.
+            For a physical problem the taus are relative to each link's power.
+        learn_priors: refine the priors of each draw by EM.
+        grid_ratio: oversampling of the angular grids of a physical problem (the paper's eta).
+        learnable: give each layer learnable factors on its three damping steps.
+        learn_gains: with `learnable`, also on the priors and the terms listed in `Gains`.
+        compile: run the layer under `torch.compile`.
+        chunk: draws iterated together. None suits the size and the device.
+    """
+
+    def __init__(
+        self,
+        layers: int = 2000,
+        tol: float = 1e-4,
+        damping: float | str = "adaptive",
+        restarts: int = 1,
+        seed: int = 0,
+        lambda_S: float | None = None,
+        lambda_G: float | None = None,
+        tau_S: float | None = None,
+        tau_G: float | None = None,
+        learn_priors: bool = False,
+        grid_ratio: float = 2.0,
+        learnable: bool = False,
+        learn_gains: bool = True,
+        compile: bool = False,
+        chunk: int | None = None,
+    ) -> None:
+        priors = PriorSettings(lambda_S, lambda_G, tau_S, tau_G)
+        flags = {"learn_priors": learn_priors, "learnable": learnable, "learn_gains": learn_gains}
+        super().__init__(
+            layers=layers, tol=tol, damping=damping, restarts=restarts, seed=seed, grid_ratio=grid_ratio,
+            **priors._asdict(), **flags,
+        )  # fmt: skip
+        check_flags(compile=compile, **flags)
+        for name, value in priors._asdict().items():
+            if value is not None:
+                check_number(name, value, 0, *((1, "(]") if name.startswith("lambda") else (np.inf, "()")))
+        if isinstance(damping, str) and damping != "adaptive":
+            raise InputError(f"damping must be adaptive or a step in (0, 1], not {damping!r}")
+        self.damping = damping if damping == "adaptive" else check_number("damping", damping, 0, 1, "(]")
+        self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
+        self.restarts, self.seed = check_count("restarts", restarts), check_count("seed", seed, least=0)
+        self.grid_ratio = check_number("grid_ratio", grid_ratio, 1, 16, "[]")
+        self.chunk = None if chunk is None else check_count("chunk", chunk)
+        self.priors, self.learn_priors, self.use_compile = priors, learn_priors, compile
+        self.fixed_depth = self.tol == 0
+
+        # Logarithms of factors, as value + slope * (a draw's SNR): (2, layers, knobs).
+        self.step_offsets = nn.Parameter(torch.zeros(2, layers, len(Steps._fields))) if learnable else None
+        with_gains = learnable and learn_gains
+        self.gain_offsets = nn.Parameter(torch.zeros(2, layers, len(Gains._fields))) if with_gains else None
+
+    def _chunk_size(self, problem: AnyProblem) -> int:
+        if self.chunk is not None:
+            return self.chunk
+        (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
+        if isinstance(problem, Problem):
+            M_grid, *ris = (grid_points(size, self.grid_ratio) for size in (M, *problem.ris_shape))
+            L_grid = ris[0] * ris[1]
+        else:
+            M_grid, L_grid = problem.A_B.shape[2], problem.R.shape[1]
+        entries = (M_grid + M) * L_grid + M * (K + T)
+        return max(2, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+
+    def prepare(self, problem: AnyProblem) -> tuple[Normalised, Model]:
+        """The normalised problem, and the constants of its iteration."""
+        if isinstance(problem, Problem):
+            problem = without_phases(problem, "Algorithm 1")
+        scaled = normalise(problem, self.priors, self.grid_ratio)
+        X = planes.right_block(planes.split(scaled.X))
+        model = Model(
+            planes.split(scaled.Y), X, abs2(scaled.X).contiguous(), planes.split(scaled.H_0), scaled.bases,
+            scaled.least_noise, scaled.noise_is_rough, self.learn_priors,
+        )  # fmt: skip
+        return scaled, model
+
+    def start(self, scaled: Normalised, model: Model, restart: int = 0) -> Run:
+        """A run from a draw of S's prior. The draw depends on the seed and the sizes alone."""
+        shape = model.bases.A_B_power.shape[2], model.H_0.shape[3]
+        rng = np.random.default_rng([self.seed, restart])
+        slab = planes.split(torch.from_numpy(complex_normal(rng, 1, *shape))).to(model.Y)
+        uniform = torch.from_numpy(rng.random((1, shape[0], 1, shape[1]))).to(model.Y)
+        s = slab * scaled.prior_S.tau.sqrt() * (uniform < scaled.prior_S.log_odds.sigmoid())
+        return Run.start(initial_state(model, s, scaled.noise, scaled.prior_S, scaled.prior_G), self.damping)
+
+    def _offsets(self, scaled: Normalised) -> Tensor | None:
+        """(B, layers, knobs), or None if nothing is learnable."""
+        if self.step_offsets is None:
+            return None
+        gains = self.gain_offsets
+        if gains is None:
+            gains = self.step_offsets.new_zeros(2, self.layers, len(Gains._fields))
+        value, slope = torch.cat((self.step_offsets, gains), 2).to(scaled.noise)
+        snr_db = 10 * torch.log10(abs2(scaled.Y).mean((1, 2)) / scaled.noise.flatten())
+        # -1 to 1 over 5 to 35 dB, and held beyond 0 and 40 dB, where no slope was fitted.
+        return value + slope * ((snr_db.clamp(0, 40) - 20) / 15)[:, None, None]
+
+    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        scaled, model = self.prepare(problem)
+        offsets = self._offsets(scaled)
+        step: Advance = advance
+        if self.use_compile:
+            step = compiled()
+        elif torch.is_grad_enabled() and (model.Y.requires_grad or (offsets is not None and offsets.requires_grad)):
+            step = recomputed
+
+        kept: tuple[Estimate, Tensor] | None = None
+        for restart in range(self.restarts):
+            layers: list[Output] | None = [] if history else None
+            run = self.start(scaled, model, restart)
+            outcome = unroll(
+                step, model, run, self.layers, self.tol, offsets, layers, lambda n: progress(n / self.restarts)
+            )
+            estimate, cost = _conclude(problem, scaled, model, outcome, layers)
+            if kept is not None:
+                estimate, cost = where(cost < kept[1], estimate, kept[0]), cost.minimum(kept[1])
+            kept = estimate, cost
+        assert kept is not None
+        return kept[0]
+
+
+def _conclude(
+    problem: AnyProblem, scaled: Normalised, model: Model, outcome: Outcome, layers: list[Output] | None
+) -> tuple[Estimate, Tensor]:
+    """The estimate in the problem's units, and its cost (B,)."""
+    last, best, status, noise = outcome
+    with torch.no_grad():
+        W = model.H_0 + model.bases.apply(last.s)
+        residual = model.Y - planes.times(planes.times(W, planes.right_block(last.g)), model.X)
+        hopeless = planes.total(residual.square()) > _HOPELESS_MISFIT * planes.total(model.Y.square())
+    diverged = status.diverged | hopeless
+    s, v_s, g, v_g = where(diverged, best, last)
+    S, G = Gaussian(planes.join(s), v_s[:, :, 0]), Gaussian(planes.join(g), v_g[:, :, 0])
+    history = None
+    if layers is not None:
+        means = [restore_means(problem, scaled, planes.join(out.s), planes.join(out.g)) for out in layers]
+        history = map_tensors(lambda *parts: torch.stack(parts, 1), *means)
+    estimate = Estimate(
+        restore(problem, scaled, S, G),
+        converged=status.converged & ~diverged,
+        iterations=status.iterations,
+        diverged=diverged,
+        noise_var=noise.flatten() * scaled.Y_unit.square(),
+        history=history,
+    )
+    return estimate, torch.where(diverged, status.best_cost, status.cost)

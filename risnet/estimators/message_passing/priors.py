@@ -1,0 +1,70 @@
+"""The Bernoulli-Gaussian prior and its posterior under a Gaussian message."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.estimators.message_passing.planes import abs2, total
+
+# A rate of exactly 1 has infinite log-odds; this is 1 to within double precision's needs.
+_MAX_LOG_ODDS = 30.0
+# exp of more than this is a denormal in single precision, which CPUs process very slowly.
+_MAX_EXPONENT = 40.0
+
+
+class Prior(NamedTuple):
+    """Zero, or CN(0, tau) with probability sigmoid(log_odds). Both are (B, 1, 1, 1)."""
+
+    log_odds: Tensor
+    tau: Tensor
+
+    @staticmethod
+    def of(rate: Tensor, tau: Tensor) -> "Prior":
+        return Prior(torch.logit(rate).clamp(-_MAX_LOG_ODDS, _MAX_LOG_ODDS), tau)
+
+
+class Posterior(NamedTuple):
+    """mean (B, n, 2, m); var and the probability of being non-zero (B, n, 1, m); KL from the prior (B,)."""
+
+    mean: Tensor
+    var: Tensor
+    active: Tensor
+    divergence: Tensor
+
+
+def posterior(prior: Prior, weighted: Tensor, precision: Tensor) -> Posterior:
+    """Combine the prior with the message CN(x; weighted / precision, 1 / precision).
+
+    In this form a message of zero precision, which the first iteration sends, needs no special case.
+
+    Args:
+        weighted: (B, n, 2, m) the message's mean times its precision.
+        precision: (B, n|1, 1, m).
+    """
+    shrinkage = 1 + prior.tau * precision
+    log_shrinkage = torch.log(shrinkage)
+    slab_var = prior.tau / shrinkage
+    evidence = abs2(weighted) * slab_var
+    slab_power = evidence * slab_var
+    log_odds = evidence + (prior.log_odds - log_shrinkage)
+
+    size = log_odds.abs().clamp(max=_MAX_EXPONENT)
+    odds = torch.exp(-size)
+    likelier = 1 / (1 + odds)
+    rarer = odds * likelier
+    active = torch.where(log_odds > 0, likelier, rarer)
+    inactive = torch.where(log_odds > 0, rarer, likelier)
+
+    entropy = size * rarer - torch.log(likelier)
+    slab_divergence = slab_power / prior.tau + (log_shrinkage + 1 / shrinkage - 1 - prior.log_odds)
+    divergence = active * slab_divergence - entropy + torch.nn.functional.softplus(prior.log_odds)
+    var = active * torch.addcmul(slab_var, inactive, slab_power)
+    return Posterior(weighted * (active * slab_var), var, active, total(divergence))
+
+
+def refit(found: Posterior) -> Prior:
+    """One EM update of the prior. Half an entry each way keeps the rate inside (0, 1)."""
+    count = total(found.active).view(-1, 1, 1, 1) + 0.5
+    power = total(abs2(found.mean) + found.var).view(-1, 1, 1, 1) + 0.5
+    return Prior.of(count / (found.active.shape[1] * found.active.shape[3] + 1), power / count)

@@ -1,0 +1,33 @@
+"""The noise variance, measured where the signal cannot be."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from risnet.problem import abs2
+
+# Fewer noise-only entries than this give an estimate with over 18% of standard deviation.
+_ENOUGH_ENTRIES = 32
+
+
+def measure_noise(Y: Tensor, X: Tensor, rank: int, constant_phases: bool = True) -> tuple[Tensor, bool]:
+    """Estimate the noise variance of Y (B, M, T) with pilots X (B|1, K, T).
+
+    The signal has at most `rank` (the number of RIS elements) dimensions, and with constant
+    phases it lies in the row space of X. What is left of Y is noise.
+
+    Returns:
+        The variance (B,), and whether it was measured on noise alone. If not, it is an upper
+        estimate from the smallest singular values, which the estimator should refine.
+    """
+    Y, X = Y.detach().to(torch.complex128), X.detach().to(torch.complex128)
+    (M, T), K = Y.shape[1:], X.shape[1]
+    if constant_phases and M * (T - K) >= _ENOUGH_ENTRIES:
+        rows = torch.linalg.qr(X.mH).Q
+        return abs2(Y - Y @ rows @ rows.mH).sum((1, 2)) / (M * (T - K)), True
+    powers = torch.linalg.svdvals(Y).square()
+    if min(M, T) > rank and (M - rank) * (T - rank) >= _ENOUGH_ENTRIES:
+        return powers[:, rank:].sum(1) / ((M - rank) * (T - rank)), True
+    skipped = min(M, T) - math.ceil(min(M, T) / 4)
+    return powers[:, skipped:].sum(1) / ((M - skipped) * (T - skipped)), False
