@@ -156,3 +156,17 @@ def mean_power(x: Tensor) -> Tensor:
     The squares of physical units can underflow single precision.
     """
     return abs2(x.to(torch.complex128)).mean((-2, -1))
+
+
+def known_link(problem: AnyProblem) -> Tensor:
+    """H_bar or H_0."""
+    return problem.H_bar if isinstance(problem, Problem) else problem.H_0
+
+
+def phases_of(problem: AnyProblem) -> Tensor | None:
+    return problem.phases if isinstance(problem, Problem) else None
+
+
+def in_units(x: Tensor, unit: Tensor) -> Tensor:
+    """x (B|1, ...) times `unit` (B|1,), computed in the unit's double precision."""
+    return (x * unit.view(-1, *[1] * (x.ndim - 1))).to(x.dtype)

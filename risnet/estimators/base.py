@@ -1,12 +1,14 @@
 """The interface of every estimator, and the loop over chunks of draws that they share."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import nn
 
-from risnet.errors import InputError
+from risnet.errors import InputError, ResultWarning
+from risnet.estimators.domain import Domain
 from risnet.problem import AnyProblem, Estimate, Problem, concatenate, map_tensors, select
 
 Progress = Callable[[float], Any]
@@ -34,7 +36,7 @@ class Estimator(nn.Module):
     def __init__(self, **settings: Any) -> None:
         super().__init__()
         self.settings = settings
-        self.trained_on: dict[str, Any] | None = None
+        self.trained_on: Domain | None = None
 
     def forward(self, problem: AnyProblem, history: bool = False, progress: Progress = no_progress) -> Estimate:
         """Estimate the channels of every draw.
@@ -46,6 +48,9 @@ class Estimator(nn.Module):
         """
         if not isinstance(problem, AnyProblem) or not torch.is_tensor(problem.Y) or problem.Y.ndim != 3:
             raise InputError("an estimator takes a batched problem: build one with risnet.make_problem")
+        if self.trained_on is not None and (departures := self.trained_on.departures(problem)):
+            message = f"these weights are used far from their training data: {'; '.join(departures)}"
+            warnings.warn(f"{message}. Train on your scenario, or use estimator=structured", ResultWarning, 2)
         draws, size = problem.Y.shape[0], self._chunk_size(problem)
         if draws <= size:
             return self._estimate(problem, history, progress)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.problem import abs2
+from risnet.problem import AnyProblem, abs2, known_link, mean_power, phases_of
 
 # Fewer noise-only entries than this give an estimate with over 18% of standard deviation.
 _ENOUGH_ENTRIES = 32
@@ -31,3 +31,17 @@ def measure_noise(Y: Tensor, X: Tensor, rank: int, constant_phases: bool = True)
         return powers[:, rank:].sum(1) / ((M - rank) * (T - rank)), True
     skipped = min(M, T) - math.ceil(min(M, T) / 4)
     return powers[:, skipped:].sum(1) / ((M - skipped) * (T - skipped)), False
+
+
+def noise_of(problem: AnyProblem) -> tuple[Tensor, bool]:
+    """The problem's noise variance (B|1,), given or measured, and whether it can be relied on."""
+    if problem.noise_var is not None:
+        return problem.noise_var.double(), True
+    return measure_noise(problem.Y, problem.X, known_link(problem).shape[2], phases_of(problem) is None)
+
+
+def signal_power(Y: Tensor, noise: Tensor) -> Tensor:
+    """(B,) power of Y without its noise, kept above what the noise's own fluctuation can hide."""
+    power = mean_power(Y)
+    hidden = power / (Y.shape[1] * Y.shape[2]) ** 0.5
+    return (power - noise).maximum(hidden).clamp(min=1e-200)

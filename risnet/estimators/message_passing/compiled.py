@@ -2,6 +2,9 @@
 
 import functools
 import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +16,7 @@ from risnet.problem import map_tensors
 
 # A sweep compiles one graph per problem size, more than Dynamo's default of 8.
 _MAX_GRAPHS = 256
+_OPTIONS: dict[str, Any] = {"size_asserts": False}
 
 
 def recomputed(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
@@ -24,12 +28,15 @@ class _Compiled:
     """One graph per problem size, for any number of draws. Falls back to eager, with a warning."""
 
     def __init__(self) -> None:
-        self.graph: Advance | None = torch.compile(advance, fullgraph=True, dynamic=False)
+        self.graph: Advance | None = torch.compile(advance, fullgraph=True, dynamic=False, options=_OPTIONS)
+        self.marked: Callable[[], Tensor | None] = lambda: None
 
     def __call__(self, model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
         if self.graph is None or model.Y.shape[0] == 1:
             return advance(model, run, tol, offsets)
-        map_tensors(_mark_draws, {"model": model, "run": run, "offsets": offsets})
+        if self.marked() is not model.Y:  # A graph's outputs carry the marks of its inputs.
+            map_tensors(_mark_draws, {"model": model, "run": run, "offsets": offsets})
+            self.marked = weakref.ref(model.Y)
         try:
             with torch._dynamo.config.patch(cache_size_limit=_MAX_GRAPHS):
                 return self.graph(model, run, tol, offsets)

@@ -16,17 +16,19 @@ from risnet.problem import concatenate, map_tensors, select, where
 _CHECK_EVERY = 10
 # Normalised channels have entries of order 1. A mean square past this is a blow-up.
 _BLOWN_UP = 1e6
+# How many numbers `_signals` reports.
+SIGNALS = 5
 
 
 class Status(NamedTuple):
-    """Per draw (B,): how the run stands, and the cost of its current and best iterates."""
+    """Per draw (B,): how the run stands, its cost, and the misfit of its best iterate."""
 
     running: Tensor
     converged: Tensor
     diverged: Tensor
     iterations: Tensor
     cost: Tensor
-    best_cost: Tensor
+    best_misfit: Tensor
 
 
 class Run(NamedTuple):
@@ -36,13 +38,15 @@ class Run(NamedTuple):
     control: Control
     status: Status
     best: Output
+    signals: Tensor
 
     @staticmethod
     def start(state: State, damping: float | str) -> "Run":
         cost = torch.full_like(state.noise.flatten(), torch.inf)
         flags = [torch.full_like(cost, value, dtype=torch.bool) for value in (True, False, False)]
         status = Status(flags[0], flags[1], flags[2], torch.zeros_like(cost, dtype=torch.int64), cost, cost.clone())
-        return Run(state, Control.start(damping, cost), status, map_tensors(torch.clone, state.output))
+        best = map_tensors(torch.clone, state.output._replace(s=torch.zeros_like(state.output.s)))
+        return Run(state, Control.start(damping, cost), status, best, cost.new_zeros(len(cost), SIGNALS))
 
 
 class Outcome(NamedTuple):
@@ -54,20 +58,38 @@ class Outcome(NamedTuple):
     noise: Tensor
 
 
+def _signals(old: State, new: State, misfit: Tensor, best_misfit: Tensor) -> Tensor:
+    """(B, SIGNALS) in about [-1, 1], by which a learned network can slow down before it blows up.
+
+    For G and S: how large the move was, and whether it turned back. Then how far the misfit has risen.
+    """
+    found = []
+    for before, after, behind in (old.output.g, new.output.g, new.g_bar), (old.output.s, new.output.s, new.s_bar):
+        move, lead = after - before, before - behind
+        size = total(move.square()) + 1e-12
+        found.append(1 + (size / (total(before.square()) + size)).log().clamp(min=-10) / 4)
+        found.append(total(move * lead) * (size * (total(lead.square()) + 1e-12)).rsqrt())
+    found.append((misfit / best_misfit).log().clamp(0, 3) / 2)
+    return torch.stack(found, 1).nan_to_num(0).detach()
+
+
 def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
     """One layer with its control. It has no host synchronisation and no data-dependent branch.
 
     Args:
         tol: () the stopping tolerance; 0 never stops.
-        offsets: (B, len(Steps) + len(Gains)) learned logarithms of factors, or None.
+        offsets: one layer of `LearnedOffsets`, (B, 1 + SIGNALS, knobs), or None.
     """
-    state, control, status, best = run
+    state, control, status, best, signals = run
     steps, gains = control.step.view(-1, 1, 1, 1, 1).expand(-1, 3, -1, -1, -1), Gains()
     if offsets is not None:
-        factors = offsets.exp()[:, :, None, None, None]
+        factors = (offsets[:, 0] + (signals[:, :, None] * offsets[:, 1:]).sum(1)).exp()[:, :, None, None, None]
         steps, gains = (steps * factors[:, :3]).clamp(max=1), Gains(*factors[:, 3:].unbind(1))
-    steps = where(status.iterations == 0, torch.ones_like(steps), steps)
-    proposal, cost = layer(model, state, Steps(*steps.unbind(1)), gains)
+    steps = steps.maximum(control.first.view(-1, 1, 1, 1, 1))
+    proposal, cost, misfit = layer(model, state, Steps(*steps.unbind(1)), gains)
+
+    if offsets is not None:
+        signals = _signals(state, proposal, misfit, status.best_misfit)
 
     cost, settled = cost.detach(), tol > 0
     for old, new in (state.output.s, proposal.output.s), (state.output.g, proposal.output.g):
@@ -79,17 +101,17 @@ def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
     accepted = status.running & control.accepts(cost)
     converged = accepted & settled
     diverged = status.running & control.at_floor & ~accepted
-    improved = accepted & (cost < status.best_cost)
+    improved = status.running & (control.first == 0) & (misfit < status.best_misfit)
     status = Status(
         status.running & ~converged & ~diverged,
         status.converged | converged,
         status.diverged | diverged,
         status.iterations + status.running,
         torch.where(accepted, cost, status.cost),
-        torch.where(improved, cost, status.best_cost),
+        torch.where(improved, misfit.detach(), status.best_misfit),
     )
-    state, best = where(accepted, proposal, state), where(improved, proposal.output, best)
-    return Run(state, control.after(cost, accepted), status, best)
+    state, best = where(accepted, proposal, state), where(improved, state.output, best)
+    return Run(state, control.after(cost, accepted), status, best, signals)
 
 
 Advance = Callable[[Model, Run, Tensor, Tensor | None], Run]
@@ -114,7 +136,7 @@ def unroll(
     Finished draws are frozen, so dropping them from the batch changes no result.
 
     Args:
-        offsets: (B, layers, n) for `advance`, or None.
+        offsets: (B, layers, ...) for `advance`, or None.
         history: a list that receives each layer's output, or None.
     """
     draws = model.Y.shape[0]

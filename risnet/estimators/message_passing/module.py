@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from risnet.channels.arrays import grid_points
 from risnet.channels.scenario import complex_normal
@@ -10,7 +10,8 @@ from risnet.errors import InputError, check_count, check_flags, check_number
 from risnet.estimators.base import Estimator, Progress
 from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.compiled import compiled, recomputed
-from risnet.estimators.message_passing.layer import Gains, Model, Output, Steps, initial_state
+from risnet.estimators.message_passing.layer import Model, Output, initial_state
+from risnet.estimators.message_passing.learned import LearnedOffsets
 from risnet.estimators.message_passing.loop import Advance, Outcome, Run, advance, unroll
 from risnet.estimators.message_passing.scaling import (
     Normalised,
@@ -26,7 +27,6 @@ from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, map_te
 _CHUNK_ENTRIES = {"cpu": 250_000, "other": 16_000_000}
 # An estimate that leaves this many times the energy of Y unexplained has diverged.
 _HOPELESS_MISFIT = 2.0
-KNOBS = Steps._fields + Gains._fields
 
 
 class MessagePassing(Estimator):
@@ -86,10 +86,7 @@ class MessagePassing(Estimator):
         self.priors, self.learn_priors, self.use_compile = priors, learn_priors, compile
         self.fixed_depth = self.tol == 0
 
-        # Logarithms of factors, as value + slope * (a draw's SNR): (2, layers, knobs).
-        self.step_offsets = nn.Parameter(torch.zeros(2, layers, len(Steps._fields))) if learnable else None
-        with_gains = learnable and learn_gains
-        self.gain_offsets = nn.Parameter(torch.zeros(2, layers, len(Gains._fields))) if with_gains else None
+        self.offsets = LearnedOffsets(layers, learn_gains) if learnable else None
 
     def _chunk_size(self, problem: AnyProblem) -> int:
         if self.chunk is not None:
@@ -124,21 +121,9 @@ class MessagePassing(Estimator):
         s = slab * scaled.prior_S.tau.sqrt() * (uniform < scaled.prior_S.log_odds.sigmoid())
         return Run.start(initial_state(model, s, scaled.noise, scaled.prior_S, scaled.prior_G), self.damping)
 
-    def _offsets(self, scaled: Normalised) -> Tensor | None:
-        """(B, layers, knobs), or None if nothing is learnable."""
-        if self.step_offsets is None:
-            return None
-        gains = self.gain_offsets
-        if gains is None:
-            gains = self.step_offsets.new_zeros(2, self.layers, len(Gains._fields))
-        value, slope = torch.cat((self.step_offsets, gains), 2).to(scaled.noise)
-        snr_db = 10 * torch.log10(abs2(scaled.Y).mean((1, 2)) / scaled.noise.flatten())
-        # -1 to 1 over 5 to 35 dB, and held beyond 0 and 40 dB, where no slope was fitted.
-        return value + slope * ((snr_db.clamp(0, 40) - 20) / 15)[:, None, None]
-
     def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         scaled, model = self.prepare(problem)
-        offsets = self._offsets(scaled)
+        offsets = None if self.offsets is None else self.offsets(scaled)
         step: Advance = advance
         if self.use_compile:
             step = compiled()
@@ -184,4 +169,4 @@ def _conclude(
         noise_var=noise.flatten() * scaled.Y_unit.square(),
         history=history,
     )
-    return estimate, torch.where(diverged, status.best_cost, status.cost)
+    return estimate, torch.where(diverged, torch.inf, status.cost)

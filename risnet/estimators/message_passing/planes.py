@@ -26,8 +26,8 @@ def abs2(x: Tensor) -> Tensor:
 
 
 def total(x: Tensor) -> Tensor:
-    """Sum over each draw: (B, ...) -> (B,)."""
-    return x.flatten(1).sum(1)
+    """Sum over each draw: (B, rows, P, columns) -> (B,)."""
+    return x.sum((1, 2, 3))
 
 
 def right_block(x: Tensor) -> Tensor:

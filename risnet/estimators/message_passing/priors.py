@@ -54,13 +54,14 @@ def posterior(prior: Prior, weighted: Tensor, precision: Tensor) -> Posterior:
     likelier = 1 / (1 + odds)
     rarer = odds * likelier
     active = torch.where(log_odds > 0, likelier, rarer)
-    inactive = torch.where(log_odds > 0, rarer, likelier)
 
     entropy = size * rarer - torch.log(likelier)
-    slab_divergence = slab_power / prior.tau + (log_shrinkage + 1 / shrinkage - 1 - prior.log_odds)
-    divergence = active * slab_divergence - entropy + torch.nn.functional.softplus(prior.log_odds)
-    var = active * torch.addcmul(slab_var, inactive, slab_power)
-    return Posterior(weighted * (active * slab_var), var, active, total(divergence))
+    slab_divergence = slab_power * (1 / prior.tau) + (log_shrinkage + 1 / shrinkage - 1 - prior.log_odds)
+    divergence = active * slab_divergence - entropy
+    var = torch.addcmul(active * slab_var, likelier * rarer, slab_power)
+    entries = weighted.shape[1] * weighted.shape[3]
+    divergence = total(divergence) + entries * torch.nn.functional.softplus(prior.log_odds).flatten()
+    return Posterior(weighted * (active * slab_var), var, active, divergence)
 
 
 def refit(found: Posterior) -> Prior:

@@ -9,8 +9,8 @@ from risnet.channels.arrays import grid_points
 from risnet.errors import InputError
 from risnet.estimators.message_passing.bases import Bases, Grids, general_bases, make_grids
 from risnet.estimators.message_passing.priors import Prior
-from risnet.estimators.noise import measure_noise
-from risnet.problem import AngularProblem, AnyProblem, Gaussian, Problem, abs2, mean_power
+from risnet.estimators.noise import noise_of, signal_power
+from risnet.problem import AngularProblem, AnyProblem, Gaussian, Problem, abs2, in_units, mean_power
 
 # The paper divides H_RB by its path gain, of which H_bar holds kappa / (kappa + 1) at its kappa = 9.
 _KNOWN_SHARE = 0.9
@@ -52,11 +52,6 @@ class Normalised(NamedTuple):
     grids: Grids | None
 
 
-def in_units(x: Tensor, unit: Tensor) -> Tensor:
-    """x (B|1, ...) times `unit` (B|1,), computed in the unit's double precision."""
-    return (x * unit.view(-1, *[1] * (x.ndim - 1))).to(x.dtype)
-
-
 def without_phases(problem: Problem, estimator: str) -> Problem:
     """Refuse phases, unless they are all ones."""
     if problem.phases is not None and not bool((problem.phases == 1).all()):
@@ -65,13 +60,6 @@ def without_phases(problem: Problem, estimator: str) -> Problem:
             "Use estimator=structured"
         )
     return problem._replace(phases=None)
-
-
-def signal_power(Y: Tensor, noise: Tensor) -> Tensor:
-    """(B,) power of Y without its noise, kept above what the noise's own fluctuation can hide."""
-    power = mean_power(Y)
-    hidden = power / (Y.shape[1] * Y.shape[2]) ** 0.5
-    return (power - noise).maximum(hidden).clamp(min=1e-200)
 
 
 def normalise(problem: AnyProblem, settings: PriorSettings, grid_ratio: float) -> Normalised:
@@ -83,11 +71,7 @@ def normalise(problem: AnyProblem, settings: PriorSettings, grid_ratio: float) -
         value = next(value for value in candidates if value is not None)
         return torch.as_tensor(value, dtype=torch.float64, device=Y.device).expand(B)
 
-    exact = True
-    noise = problem.noise_var
-    if noise is None:
-        known = problem.H_bar if isinstance(problem, Problem) else problem.H_0
-        noise, exact = measure_noise(Y, X, rank=known.shape[2])
+    noise, exact = noise_of(problem)
     X_power = mean_power(X)
     Z_power = signal_power(Y, noise) / (K * X_power)
     rate_S, rate_G = _DEFAULT_RATES[type(problem)]

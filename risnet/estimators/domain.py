@@ -1,0 +1,47 @@
+"""What a set of weights was trained on, and whether a problem lies far from it."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from risnet.estimators.noise import noise_of, signal_power
+from risnet.problem import AnyProblem, Problem, known_link, phases_of
+
+_SIZE_FACTOR = 1.3
+_SNR_MARGIN_DB = 5.0
+
+
+def _snr_db(problem: AnyProblem) -> Tensor:
+    noise = noise_of(problem)[0]
+    return (10 * (signal_power(problem.Y, noise) / noise).log10()).clamp(max=200)
+
+
+class Domain(NamedTuple):
+    """The kind of problem, its sizes, and the range of the received SNR per entry."""
+
+    kind: str
+    sizes: dict[str, int]
+    snr_db: list[float]
+
+    @staticmethod
+    def of(problem: AnyProblem) -> "Domain":
+        kind = "physical" if isinstance(problem, Problem) else "angular"
+        (M, L), (K, T) = known_link(problem).shape[1:], problem.X.shape[1:]
+        snr_db = _snr_db(problem)
+        return Domain(
+            kind if phases_of(problem) is None else f"{kind} with phases",
+            {"M": M, "L": L, "K": K, "T": T},
+            [float(snr_db.min()), float(snr_db.max())],
+        )
+
+    def departures(self, problem: AnyProblem) -> list[str]:
+        """Each way in which `problem` is far from this domain, in words."""
+        seen = Domain.of(problem)
+        found = [f"a {seen.kind} problem (trained on {self.kind})"] * (seen.kind != self.kind)
+        for name, size in self.sizes.items():
+            if not 1 / _SIZE_FACTOR <= seen.sizes[name] / size <= _SIZE_FACTOR:
+                found.append(f"{name} = {seen.sizes[name]} (trained on {size})")
+        (low, high), (least, most) = self.snr_db, seen.snr_db
+        if least < low - _SNR_MARGIN_DB or most > high + _SNR_MARGIN_DB:
+            found.append(f"an SNR of {least:.0f} to {most:.0f} dB (trained on {low:.0f} to {high:.0f} dB)")
+        return found

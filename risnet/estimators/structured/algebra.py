@@ -1,0 +1,54 @@
+"""Batched operations on Hermitian matrices."""
+
+import torch
+from torch import Tensor
+
+# Eigenvalues closer than this share of the largest count as equal in the gradient.
+_GAP = 1e-9
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def diagonal(x: Tensor) -> Tensor:
+    """The real diagonal: (..., n, n) -> (..., n)."""
+    return x.diagonal(dim1=-2, dim2=-1).real
+
+
+def hermitian(x: Tensor) -> Tensor:
+    """x without the asymmetry that rounding leaves."""
+    return (x + x.mH) / 2
+
+
+def inverse(x: Tensor) -> Tensor:
+    """Inverse of positive definite matrices. One that is not gives NaN, and spares its batch."""
+    return inverse_and_log_det(x)[0]
+
+
+def cholesky(x: Tensor) -> Tensor:
+    """The lower Cholesky factor; NaN where there is none."""
+    factor, failed = torch.linalg.cholesky_ex(x)
+    return factor.masked_fill((failed > 0)[..., None, None], torch.nan)
+
+
+def inverse_and_log_det(x: Tensor) -> tuple[Tensor, Tensor]:
+    factor = cholesky(x)
+    root = torch.linalg.solve_triangular(factor, identity(x), upper=False)
+    return root.mH @ root, 2 * diagonal(factor).log().sum(-1)
+
+
+def eigen(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues (..., n) and eigenvectors of positive semi-definite matrices.
+
+    The covariances here have repeated eigenvalues, at which the gradient of `torch.linalg.eigh` is
+    infinite. This takes its gradient from first-order perturbation, with such pairs left out.
+    """
+    values, vectors = torch.linalg.eigh(x.detach().nan_to_num(0, 0, 0))
+    values = values.clamp(min=0)
+    if not x.requires_grad:
+        return values, vectors
+    change = vectors.mH @ (x - x.detach()) @ vectors
+    gaps = values[..., None, :] - values[..., :, None]
+    coupling = gaps / (gaps.square() + (_GAP * values[..., -1:, None]).square() + 1e-300)
+    return values + diagonal(change), vectors + vectors @ (coupling * change)

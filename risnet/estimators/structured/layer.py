@@ -1,0 +1,103 @@
+"""One layer of the structured estimator, as a pure function."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.estimators.structured import link
+from risnet.estimators.structured.algebra import identity
+from risnet.estimators.structured.link import Data, Spectra
+from risnet.estimators.structured.mixture import Beliefs, Dictionary, denoise
+from risnet.estimators.structured.users import System
+from risnet.problem import abs2
+
+# Normalised noise below this makes the joint precision matrix too ill-conditioned to solve.
+LEAST_NOISE = 1e-7
+
+
+class State(NamedTuple):
+    """U (B, L, K) with its posterior and prior covariances (B, K, L, L), and what adapts to a draw."""
+
+    U: Tensor
+    covariance: Tensor
+    prior: Tensor
+    beliefs: Beliefs
+    spectra: Spectra
+    noise: Tensor
+
+
+class Tuning(NamedTuple):
+    """A layer's learnable numbers.
+
+    Attributes:
+        steps: (2,) damping of the users' means and of their prior covariances.
+        pace, floor: (2,) exponents and floors of the update of D's two spectra.
+        pooling: (2,) how far the users share their background and their power.
+        doubt: (1,) factor on the users' covariance where it hides D.
+        absorbed: (1,) weight, in the spectra, of the part of D that the users could explain.
+    """
+
+    steps: Tensor
+    pace: Tensor
+    floor: Tensor
+    pooling: Tensor
+    doubt: Tensor
+    absorbed: Tensor
+
+
+UNTRAINED = {"steps": (1.0, 0.7), "pace": (1.0, 1.0), "floor": (1e-3, 1e-3), "pooling": (2.0, 1.0), "doubt": (1.0,), "absorbed": (0.3,),}
+# Updates of the spectra in a layer, and samples of the users' error for them.
+_SWEEPS, _SAMPLES = 2, 1
+
+
+def initial_state(data: Data, noise: Tensor, hypotheses: int) -> State:
+    """Nothing known: white users of unit power, and a white D with a quarter of H_bar's power."""
+    B, K, L = data.Y.shape[0], data.X.shape[1], data.H_bar.shape[2]
+    white = identity(data.Y.new_empty(L)).repeat(B, K, 1, 1)
+    beliefs = Beliefs(noise.new_ones(B, K), noise.new_full((B, K, hypotheses), 0.2), noise.new_zeros(B, 1, hypotheses))
+    M_grid, L_grid = data.A_B.shape[2], data.A_R.shape[2]
+    spectra = Spectra(noise.new_full((B, M_grid), 0.25 / M_grid), noise.new_full((B, L_grid), 1 / L_grid))
+    return State(data.Y.new_zeros(B, L, K), white, white, beliefs, spectra, noise)
+
+
+def linearise(data: Data, state: State, covariance: Tensor) -> tuple[System, Tensor, Tensor]:
+    """The users' Gaussian problem around the current U, with D integrated out.
+
+    With P = P(U) and D's estimate given U: Y + D_hat P = (H_bar + D_hat) P(U') + D P + N.
+
+    Returns:
+        The system, its observation in the eigenbases (B, M, T), and D_hat (B, M, L).
+    """
+    white = link.whiten(data, state.spectra, state.U, covariance, state.noise)
+    P = data.reflected(state.U)
+    D = white.fast_part(white.rotate(data.Y - data.H_bar @ P))
+    return System(data, white, data.H_bar + D, state.prior), white.rotate(data.Y + D @ P), D
+
+
+def layer(data: Data, dictionary: Dictionary, old: State, tuning: Tuning, learn_noise: bool) -> State:
+    """Solve for the users, weigh their clusters, and refit D's spectra and the noise."""
+    system, observed, D = linearise(data, old, tuning.doubt * old.covariance)
+    white = system.white
+    joint, errors = system.posterior(observed, old.U, _SAMPLES)
+    message = system.message(joint)
+    posterior, beliefs = denoise(message, dictionary, old.beliefs, tuning.pooling)
+    U = old.U + tuning.steps[0] * (posterior.mean[..., 0].mT - old.U)
+    prior = old.prior + tuning.steps[1].clamp(max=1) * (posterior.prior - old.prior)
+
+    noise = old.noise
+    if learn_noise:
+        shares = white.weights * noise[:, None, None]
+        used = (message.precision * system.covariance.mT).real.sum((1, 2, 3))
+        available = shares.sum((1, 2))
+        energy = abs2(shares * (observed - system.predict(joint))).sum((1, 2))
+        noise = (energy / (available - used).maximum(0.1 * available)).clamp(min=LEAST_NOISE)
+
+    spectra = old.spectra
+    # What the users' freedom can absorb of D is missing from the residual; samples put it back.
+    absorbed = (data.H_bar + D) @ data.reflected(errors) * (tuning.absorbed / _SAMPLES).sqrt()
+    residual = torch.cat(((data.Y - data.H_bar @ data.reflected(U))[None], absorbed))
+    for _ in range(_SWEEPS):
+        white = link.whiten(data, spectra, U, tuning.doubt * posterior.covariance, noise)
+        spectra = link.refit(data, spectra, white, white.rotate(residual), tuning.pace, tuning.floor)
+    return State(U, posterior.covariance, prior, beliefs, spectra, noise)

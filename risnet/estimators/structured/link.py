@@ -1,0 +1,116 @@
+"""The fast part D = H_RB - H_bar: its matrix-normal prior, integrated out, and its spectra."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.estimators.structured.algebra import diagonal, eigen
+from risnet.problem import abs2
+
+
+class Data(NamedTuple):
+    """A normalised problem, in complex128.
+
+    Attributes:
+        Y: (B, M, T).  X: (B|1, K, T).  H_bar: (B|1, M, L).  phases: (B|1, L, T) or None.
+        A_B: (1, M, M') and A_R: (1, L, L'), steering vectors with unit-modulus entries.
+    """
+
+    Y: Tensor
+    X: Tensor
+    H_bar: Tensor
+    phases: Tensor | None
+    A_B: Tensor
+    A_R: Tensor
+
+    def reflected(self, U: Tensor) -> Tensor:
+        """P = phases * (U X), what leaves the RIS: (..., B, L, K) -> (..., B, L, T)."""
+        return U @ self.X if self.phases is None else self.phases * (U @ self.X)
+
+    def correlated(self, P: Tensor) -> Tensor:
+        """The adjoint of `reflected`."""
+        return (P if self.phases is None else self.phases.conj() * P) @ self.X.mH
+
+
+class Spectra(NamedTuple):
+    """D has row covariance A_B diag(bs) A_B^H and column covariance A_R diag(ris) A_R^H.
+
+    `ris` (B, L') sums to 1, so the sum of `bs` (B, M') is D's power per entry.
+    """
+
+    bs: Tensor
+    ris: Tensor
+
+
+class Whitening(NamedTuple):
+    """The eigenbases in which D P + N has independent entries.
+
+    Attributes:
+        left: (B, M, M) and left_values: (B, M), of D's row covariance.
+        right: (B, T, T) and right_values: (B, T), of E[P^H C_R P].
+        weights: (B, M, T) the inverse variance of each entry.
+        C_R: (B, L, L).  P: (B, L, T) the estimate of P, in the right eigenbasis.
+    """
+
+    left: Tensor
+    left_values: Tensor
+    right: Tensor
+    right_values: Tensor
+    weights: Tensor
+    C_R: Tensor
+    P: Tensor
+
+    def rotate(self, residual: Tensor) -> Tensor:
+        """(..., B, M, T) into the eigenbases."""
+        return self.left.mH @ residual @ self.right
+
+    def fast_part(self, rotated: Tensor) -> Tensor:
+        """Posterior mean of D (..., B, M, L) if `rotated` is D P + N."""
+        return self.left @ (self.left_values[:, :, None] * self.weights * rotated @ (self.C_R @ self.P).mH)
+
+    def fast_variance(self) -> Tensor:
+        """(B, M, L) posterior variance of D's entries, if the users' channels were known."""
+        explained = self.left_values[:, :, None] * self.weights @ abs2(self.C_R @ self.P).mT
+        rest = (diagonal(self.C_R)[:, None, :] - explained).clamp(min=0)
+        return abs2(self.left) @ (self.left_values[:, :, None] * rest)
+
+
+def whiten(data: Data, spectra: Spectra, U: Tensor, U_cov: Tensor, noise: Tensor) -> Whitening:
+    """Diagonalise D P + N, for users with means U (B, L, K) and covariances (B, K, L, L)."""
+    C_R = data.A_R * spectra.ris[:, None, :] @ data.A_R.mH
+    P = data.reflected(U)
+    unknown = C_R[:, None] * U_cov.mT
+    if data.phases is None:
+        spread = data.X.mH @ (unknown.sum((2, 3)).real[:, :, None] * data.X)
+    else:
+        per_user = data.phases[:, None] * data.X[:, :, None, :]
+        spread = per_user.flatten(1, 2).mH @ (unknown @ per_user).flatten(1, 2)
+    right_values, right = eigen(P.mH @ C_R @ P + spread)
+    left_values, left = eigen(data.A_B * spectra.bs[:, None, :] @ data.A_B.mH)
+    weights = 1 / (noise[:, None, None] + left_values[:, :, None] * right_values[:, None, :])
+    return Whitening(left, left_values, right, right_values, weights, C_R, P @ right)
+
+
+def _reweighted(spectrum: Tensor, seen: Tensor, expected: Tensor, pace: Tensor, floor: Tensor) -> Tensor:
+    """The multiplicative sparse-Bayesian update, with a floor from which a direction can return."""
+    spectrum = spectrum * ((seen + 1e-30) / (expected + 1e-30)) ** pace
+    return spectrum + floor * spectrum.mean(1, keepdim=True)
+
+
+def refit(data: Data, spectra: Spectra, white: Whitening, rotated: Tensor, pace: Tensor, floor: Tensor) -> Spectra:
+    """Move both spectra toward the energy of `rotated` = D P + N along each steering vector.
+
+    `rotated` is (n, B, M, T), and the energies of its n parts add. `pace` and `floor` are (2,): for the base station's side, then the RIS's.
+    """
+    innovation = white.weights * rotated
+    at_bs = data.A_B.mH @ white.left
+    seen = abs2(at_bs @ innovation).sum(0) @ white.right_values[:, :, None]
+    expected = abs2(at_bs) @ (white.weights @ white.right_values[:, :, None])
+    bs = _reweighted(spectra.bs, seen[..., 0], expected[..., 0], pace[0], floor[0])
+
+    at_ris = data.A_R.mH @ white.P
+    seen = white.left_values[:, None, :] @ abs2(innovation @ at_ris.mH).sum(0)
+    expected = white.left_values[:, None, :] @ white.weights @ abs2(at_ris).mT
+    ris = _reweighted(spectra.ris, seen[:, 0], expected[:, 0], pace[1], floor[1])
+    return Spectra(bs.clamp(1e-12, 1e2), ris / torch.sum(ris, 1, keepdim=True))

@@ -1,0 +1,191 @@
+"""The structured estimator as an unrolled module."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from risnet.channels.arrays import basis, grid_points, ris_basis
+from risnet.errors import check_count, check_flags, check_number
+from risnet.estimators.base import Estimator, Progress, physical
+from risnet.estimators.noise import noise_of, signal_power
+from risnet.estimators.structured import link
+from risnet.estimators.structured.algebra import diagonal
+from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
+from risnet.estimators.structured.layer import LEAST_NOISE, UNTRAINED, State, Tuning, initial_state, layer, linearise
+from risnet.estimators.structured.link import Data
+from risnet.estimators.structured.mixture import Dictionary
+from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, in_units, map_tensors, mean_power, move, select, where
+
+_GRID_RATIO = 2
+_ERROR_SAMPLES = 16
+_CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
+
+
+class _Units(NamedTuple):
+    """(B|1,) what 1 stands for in H_RB, H_UR and Y."""
+
+    H_RB: Tensor
+    H_UR: Tensor
+    Y: Tensor
+
+
+class Structured(Estimator):
+    """Cluster priors on the users, with the fast part of H_RB integrated out.
+
+    It computes in complex128 and answers in the precision of the problem.
+
+    Args:
+        layers: the most layers.
+        tol: stop a draw once a layer moves H_UR by less than this share of its own predicted error.
+        max_clusters: the most clusters of paths told apart in one user's channel.
+        learnable: make each layer's damping and update rules, and the prior over directions, learnable.
+        oracle: take H_bar to be all of H_RB. Sweeps and the command then pass the true H_RB.
+        chunk: draws processed together. None suits the size and the device.
+    """
+
+    def __init__(
+        self,
+        layers: int = 20,
+        tol: float = 0.15,
+        max_clusters: int = 3,
+        learnable: bool = False,
+        oracle: bool = False,
+        chunk: int | None = None,
+    ) -> None:
+        super().__init__(layers=layers, tol=tol, max_clusters=max_clusters, learnable=learnable, oracle=oracle)
+        check_flags(learnable=learnable, oracle=oracle)
+        self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
+        self.max_clusters = check_count("max_clusters", max_clusters)
+        self.chunk = None if chunk is None else check_count("chunk", chunk)
+        self.oracle, self.fixed_depth = oracle, self.tol == 0
+        knobs = sum(map(len, UNTRAINED.values()))
+        self.tuning_offsets = nn.Parameter(torch.zeros(layers, knobs)) if learnable else None
+        self.direction_offsets = nn.Parameter(torch.zeros(BANDS * SECTORS)) if learnable else None
+
+    def _chunk_size(self, problem: AnyProblem) -> int:
+        problem = physical(problem, "the structured estimator")
+        (_, M, L), (_, K, T) = problem.H_bar.shape, problem.X.shape
+        entries = (4 * K + T) * L**2 + M**2 + T**2
+        return self.chunk or max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+
+    def _dictionary(self, shape: tuple[int, int], device: torch.device) -> Dictionary:
+        factors, log_weights, regions = (torch.as_tensor(x, device=device) for x in clusters(shape))
+        if self.direction_offsets is not None:
+            log_weights = (log_weights + self.direction_offsets.to(device)[regions]).log_softmax(0)
+        return Dictionary(factors, log_weights)
+
+    def _tuning(self, index: int, like: Tensor) -> Tuning:
+        values = like.new_tensor([value for name in Tuning._fields for value in UNTRAINED[name]])
+        if self.tuning_offsets is not None:
+            values = values * self.tuning_offsets[index].to(like).exp()
+        return Tuning(*values.split([len(UNTRAINED[name]) for name in Tuning._fields]))
+
+    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        problem = physical(problem, "the structured estimator")
+        data, units, noise, learn_noise = _normalise(move(problem, dtype=torch.complex128))
+        dictionary = self._dictionary(problem.ris_shape, noise.device)
+        state = initial_state(data, noise, self.max_clusters)
+
+        def certain(state: State) -> State:
+            """For the oracle, a fast part without power."""
+            spectra = state.spectra._replace(bs=torch.zeros_like(state.spectra.bs))
+            return state._replace(spectra=spectra) if self.oracle else state
+
+        state = certain(state)
+        converged = torch.zeros_like(noise, dtype=torch.bool)
+        diverged, iterations = converged.clone(), torch.zeros_like(noise, dtype=torch.int64)
+        means = []
+        for index in range(self.layers):
+            running = ~(converged | diverged)
+            # Finished draws are frozen, so leaving them out changes no result.
+            kept = running.nonzero()[:, 0] if self.tol > 0 and not history else torch.arange(len(noise), device=noise.device)
+            if len(kept) == 0:
+                break
+            part = layer(select(data, kept), dictionary, select(state, kept), self._tuning(index, noise), learn_noise)
+            proposal = certain(map_tensors(lambda x, new, kept=kept: x.index_copy(0, kept, new), state, part))
+            change = abs2(proposal.U - state.U).sum((1, 2))
+            doubt = diagonal(proposal.covariance).sum((1, 2))
+            finite = (change + doubt + proposal.spectra.bs.sum(1) + proposal.spectra.ris.sum(1)).isfinite()
+            converged = converged | (running & finite & (change < self.tol**2 * doubt))
+            diverged, iterations = diverged | (running & ~finite), iterations + running
+            state = where(running & finite, proposal, state)
+            if history:
+                means.append(_restore(data, units, state.U, _fast_part(data, state)))
+
+        channels, predicted = _conclude(data, units, state)
+        progress(len(noise))
+        estimate = Estimate(
+            map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
+            converged, iterations, diverged, state.noise * units.Y.square(), predicted,
+            map_tensors(lambda *parts: torch.stack(parts, 1), *means) if history else None,
+        )  # fmt: skip
+        return move(estimate, dtype=problem.Y.dtype)
+
+
+def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
+    """Unit-power X, phases, H_bar and users; the noise (B,); and whether it is still to be learned."""
+    Y, X, H_bar, ris_shape, _, phases = problem
+    (B, M, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
+    noise, exact = noise_of(problem)
+    H_unit, X_unit = mean_power(H_bar).sqrt(), mean_power(X).sqrt()
+    X, H_bar = in_units(X, 1 / X_unit), in_units(H_bar, 1 / H_unit)
+    Y_unit = (signal_power(Y, noise) / (K * L)).sqrt()
+    U_unit = Y_unit / (H_unit * X_unit)
+    if phases is not None:
+        phase_unit = mean_power(phases).sqrt()
+        phases, U_unit = in_units(phases, 1 / phase_unit), U_unit / phase_unit
+    elif exact and T > K:
+        # Outside the row space of X there is only noise.
+        rows = torch.linalg.qr(X.mH).Q
+        Y, X = Y @ rows, X @ rows
+    A_B = basis(M, grid_points(M, _GRID_RATIO)) * np.sqrt(M)
+    A_R = ris_basis(ris_shape, (grid_points(ris_shape[0], _GRID_RATIO), grid_points(ris_shape[1], _GRID_RATIO)))
+    bases = (torch.as_tensor(array[None], device=Y.device) for array in (A_B, A_R * np.sqrt(L)))
+    data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, *bases)
+    return data, _Units(H_unit, U_unit, Y_unit), (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B), not exact
+
+
+def _fast_part(data: Data, state: State) -> Tensor:
+    white = link.whiten(data, state.spectra, state.U, state.covariance, state.noise)
+    return white.fast_part(white.rotate(data.Y - data.H_bar @ data.reflected(state.U)))
+
+
+def _restore(data: Data, units: _Units, U: Tensor, D: Tensor) -> dict[str, Tensor]:
+    return {"H_RB": in_units(data.H_bar + D, units.H_RB), "H_UR": in_units(U, units.H_UR)}
+
+
+def _conclude(data: Data, units: _Units, state: State) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
+    """Both channels with their variances, and the NMSE that those predict.
+
+    Errors in U pull D's estimate along. Samples of the joint posterior measure by how much.
+    """
+    system, observed, D = linearise(data, state, state.covariance)
+    H, U = data.H_bar + D, state.U
+    _, U_errors = system.posterior(observed, U, _ERROR_SAMPLES)
+    H_errors = -system.white.fast_part(system.predict(U_errors))
+
+    U_var = diagonal(state.covariance).mT.clamp(min=0)
+    # The covariances took the other users as known; the samples tell what that left out.
+    U_var = U_var * (abs2(U_errors).mean(0).sum(1) / diagonal(system.covariance).sum(-1))[:, None, :]
+    own_var = system.white.fast_variance()
+    H_var = own_var + abs2(H_errors).mean(0)
+
+    # E|h dU + dH u|^2 per element and user: the two errors largely cancel in the cascade.
+    H_power = abs2(H).sum(1)[:, :, None]
+    crossed = 2 * ((H.conj() * H_errors).sum(2)[..., None] * U * U_errors.conj()).real
+    moved = H_power * abs2(U_errors) + crossed + abs2(H_errors).sum(2)[..., None] * abs2(U)
+    cascade_var = (moved.mean(0) + own_var.sum(1)[:, :, None] * (abs2(U) + U_var)).sum(1)
+
+    def share(error: Tensor, power: Tensor) -> Tensor:
+        return error / (error + power)
+
+    predicted = {
+        "H_RB": share(H_var.sum((1, 2)), H_power.sum((1, 2))),
+        "H_UR": share(U_var.sum(1), abs2(U).sum(1)).mean(1),
+        "cascade": share(cascade_var, (H_power * abs2(U)).sum(1)).mean(1),
+    }
+    means = _restore(data, units, U, D)
+    variances = in_units(H_var, units.H_RB.square()), in_units(U_var, units.H_UR.square())
+    return {name: Gaussian(means[name], var) for name, var in zip(means, variances, strict=True)}, predicted

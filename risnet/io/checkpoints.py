@@ -1,0 +1,84 @@
+"""Checkpoints: plain values and tensors, read without unpickling anything else."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from risnet.errors import InputError
+from risnet.estimators.base import Estimator
+from risnet.estimators.domain import Domain
+from risnet.estimators.message_passing.module import MessagePassing
+from risnet.estimators.structured.module import Structured
+from risnet.io.atomic import atomic_write
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).parents[1] / "weights" / "rician.pt"
+_KINDS: dict[str, type[Estimator]] = {"message_passing": MessagePassing, "structured": Structured}
+
+
+def _digest(record: dict[str, Any]) -> str:
+    """PyTorch does not check its archives, so a flipped bit would load as a wrong weight."""
+    digest = hashlib.sha256(json.dumps([record["kind"], record["settings"]], sort_keys=True).encode())
+    for _, weight in sorted(record["weights"].items()):
+        digest.update(weight.numpy().tobytes())
+    return digest.hexdigest()
+
+
+def describe(estimator: Estimator, domain: Domain, config: dict[str, Any]) -> dict[str, Any]:
+    """The "risnet" entry of a checkpoint: all that is needed to rebuild `estimator`."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "kind": next(kind for kind, cls in _KINDS.items() if isinstance(estimator, cls)),
+        "settings": estimator.settings,
+        "weights": {name: value.detach().cpu().clone() for name, value in estimator.state_dict().items()},
+        "trained_on": domain._asdict(),
+        "config": config,
+    }
+    return {**record, "digest": _digest(record)}
+
+
+def save_weights(path: Path, record: dict[str, Any]) -> None:
+    """Write a checkpoint without any trainer state."""
+    with atomic_write(path) as file:
+        torch.save({"risnet": record}, file)
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The whole checked content of a checkpoint."""
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint file {path}")
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # Zip, pickle and runtime errors, whose texts suggest an unsafe reload.
+        raise InputError(f"{path} is corrupt, or is not a checkpoint of plain weights") from None
+    record = content.get("risnet") if isinstance(content, dict) else None
+    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+        raise InputError(f"{path} is not a risnet checkpoint")
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {record['format_version']}, newer than {FORMAT_VERSION}: upgrade risnet")
+    try:
+        intact = record["digest"] == _digest(record) and record["kind"] in _KINDS and Domain(**record["trained_on"])
+    except (KeyError, TypeError, AttributeError):
+        intact = False
+    if not intact:
+        raise InputError(f"{path} is corrupt: its content does not match its checksum")
+    return content
+
+
+def load_checkpoint(checkpoint: str | Path | None = None, compile: bool = False, chunk: int | None = None) -> Estimator:
+    """The trained estimator in a checkpoint. None loads the weights shipped for the Rician scenario.
+
+    `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
+    no graph; `requires_grad_()` thaws them.
+    """
+    record = read_checkpoint(SHIPPED if checkpoint is None else Path(checkpoint).expanduser())["risnet"]
+    kind = _KINDS[record["kind"]]
+    if compile and kind is not MessagePassing:
+        raise InputError("compile applies to message passing, and this checkpoint holds a structured estimator")
+    estimator = kind(**record["settings"], chunk=chunk, **({"compile": compile} if kind is MessagePassing else {}))
+    estimator.load_state_dict(record["weights"])
+    estimator.trained_on = Domain(**record["trained_on"])
+    return estimator.requires_grad_(False)

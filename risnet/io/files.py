@@ -1,0 +1,86 @@
+"""Problem files and result files. docs/files.md describes both."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risnet.assemble import KEYS, Assembled, assemble
+from risnet.errors import InputError
+from risnet.io.atomic import check_writable
+from risnet.io.containers import is_matlab, read_arrays, write_arrays
+from risnet.problem import Estimate, Sample
+
+FORMAT_VERSION = 1
+_MAT_VARIABLE_BYTES = 2**31
+
+
+def read_problem(path: Path, dtype: torch.dtype | None = None) -> tuple[Assembled, list[str]]:
+    """The problem in a file, and the names of the variables that were not used."""
+    arrays, names, matlab = read_arrays(path, (*KEYS, "format_version"), anchor="Y")
+    version = np.asarray(arrays.pop("format_version", FORMAT_VERSION))
+    if version.dtype.kind in "iuf" and (version > FORMAT_VERSION).any():
+        raise InputError(f"{path} has format version {version.max():g}, newer than {FORMAT_VERSION}: upgrade risnet")
+    # MATLAB's [] is the usual way to leave a field unset.
+    given = {key: value for key, value in arrays.items() if np.size(value) > 0 or key in ("Y", "X")}
+    try:
+        assembled = assemble(given, prefer_last=matlab, dtype=dtype)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    used = {key.lower() for key in (*assembled.used, "format_version")}
+    return assembled, [name for name in names if name.lower() not in used]
+
+
+def load_problem(path: str | Path, dtype: torch.dtype | None = None) -> Sample:
+    """Read a .npz or .mat problem file, with the true channels if it holds them.
+
+    `dtype` is complex64 or complex128; None keeps the precision of the file's Y.
+    """
+    return read_problem(Path(path), dtype)[0].sample
+
+
+def check_output(path: Path, largest_variable: int, *inputs: Path) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    if any(path.exists() and source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"the output {path} is the input: choose another name")
+    if is_matlab(path) and largest_variable >= _MAT_VARIABLE_BYTES:
+        raise InputError(f"a variable in {path} would exceed the 2 GiB that a .mat file holds: write .npz")
+    check_writable(path)
+
+
+def _stored(value: Tensor, matlab: bool, drop_draws: bool) -> np.ndarray:
+    array = value.detach().resolve_conj().cpu().numpy()
+    if drop_draws:
+        return array[0]
+    return np.moveaxis(array, 0, -1) if matlab else array
+
+
+def save_problem(path: str | Path, sample: Sample) -> None:
+    """Write a problem and its true channels. What all draws share is stored once."""
+    path, draws = Path(path), len(sample.problem.Y)
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for key, value in {**sample.problem._asdict(), **sample.truth}.items():
+        if isinstance(value, Tensor):
+            shared = len(value) < draws or (value.ndim == 1 and bool((value == value[0]).all()))
+            arrays[key] = _stored(value, is_matlab(path), drop_draws=shared)
+        elif value is not None:
+            arrays[key] = np.array(value)
+    write_arrays(path, arrays)
+
+
+def save_result(
+    path: str | Path, estimate: Estimate, settings: dict[str, Any] | None = None, draws_axis: bool = True
+) -> None:
+    """Write an estimate, with `settings` as JSON text. A lone draw may go without its `draws_axis`."""
+    path = Path(path)
+    tensors: dict[str, Tensor | None] = {}
+    for name, channel in estimate.channels.items():
+        tensors |= {name: channel.mean, f"{name}_var": channel.var}
+    tensors |= {name: getattr(estimate, name) for name in ("converged", "iterations", "diverged", "noise_var")}
+    tensors |= {f"predicted_nmse_{name}": value for name, value in (estimate.predicted_nmse or {}).items()}
+    drop = not draws_axis and len(estimate.converged) == 1
+    arrays = {key: _stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None}
+    write_arrays(path, {**arrays, "settings": json.dumps(settings or {}), "format_version": FORMAT_VERSION})
