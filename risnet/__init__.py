@@ -1,0 +1,48 @@
+"""Cascaded channel estimation through a reconfigurable intelligent surface.
+
+The names here and in `risnet.baselines` are the public API. All other modules are internal.
+"""
+
+from importlib.metadata import version
+
+from risnet import baselines
+from risnet.api import estimate, make_problem
+from risnet.channels.prior import PriorScenario
+from risnet.channels.rician import RicianScenario
+from risnet.errors import InputError, ResultWarning
+from risnet.estimators.message_passing.module import MessagePassing
+from risnet.estimators.structured.module import Structured
+from risnet.io.checkpoints import load_checkpoint
+from risnet.io.files import load_problem, save_problem, save_result
+from risnet.io.path_table import ray_traced_scenario
+from risnet.io.recorded import file_scenario
+from risnet.metrics import score
+from risnet.problem import AngularProblem, Estimate, Gaussian, Problem, Sample
+from risnet.theory.replica import replica_bound, shortest_pilot_length
+
+__version__ = version("risnet")
+__all__ = [
+    "AngularProblem",
+    "Estimate",
+    "Gaussian",
+    "InputError",
+    "MessagePassing",
+    "PriorScenario",
+    "Problem",
+    "ResultWarning",
+    "RicianScenario",
+    "Sample",
+    "Structured",
+    "baselines",
+    "estimate",
+    "file_scenario",
+    "load_checkpoint",
+    "load_problem",
+    "make_problem",
+    "ray_traced_scenario",
+    "replica_bound",
+    "save_problem",
+    "save_result",
+    "score",
+    "shortest_pilot_length",
+]

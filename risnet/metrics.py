@@ -37,7 +37,7 @@ def _cascade_nmse(H: Tensor, U: Tensor, true_H: Tensor, true_U: Tensor) -> Tenso
     return _mean_over_users(error.sum(-2), (power[..., None] * abs2(true_U)).sum(-2))
 
 
-def errors(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tensor]:
+def score(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tensor]:
     """The paper's errors, (B,) each, for the channels in `truth`. Extra leading axes broadcast.
 
     S and G: mean squared error per entry. H_RB: NMSE. H_UR: each user's NMSE, averaged.

@@ -69,7 +69,7 @@ class PriorScenario(Scenario):
         H_0 = stack([complex_normal(rng, self.M, L_grid) for rng in links]) * math.sqrt(self.tau_H0)
         S = stack([bernoulli_gaussian(rng, self.lambda_S, self.tau_S, M_grid, L_grid) for rng in links])
         G = stack([bernoulli_gaussian(rng, self.lambda_G, self.tau_G, L_grid, self.K) for rng in users])
-        X = self._pilots(seeds)
+        X = stack([self._pilots(seed) for seed in seeds])
         Y = (H_0 + A_B @ S @ R) @ G @ X + self._noise(seeds)
         scalars = (self.noise_var, self.lambda_S, self.lambda_G, self.tau_S, self.tau_G)
         known = (torch.tensor([value], dtype=torch.float64) for value in scalars)

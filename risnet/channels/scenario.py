@@ -33,10 +33,10 @@ class Seed(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Pilots X (K, T) and RIS patterns (L, T) that an estimator brings."""
+    """Pilots X (K, T) and RIS patterns (L, T), None for all ones."""
 
     X: np.ndarray
-    phases: np.ndarray
+    phases: np.ndarray | None
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -46,7 +46,7 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 def stack(arrays: list[np.ndarray]) -> Tensor:
     """One tensor with a leading axis of draws."""
-    return torch.from_numpy(np.stack(arrays))
+    return torch.from_numpy(np.ascontiguousarray(np.stack(arrays)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +92,8 @@ class Scenario(ABC):
     def _entries(self, draws: int) -> int:
         return draws * (self.M + self.K) * (2 * self.T + 2 * self.L)
 
-    def _pilots(self, seeds: list[Seed]) -> Tensor:
-        return stack([complex_normal(seed.generator("pilots"), self.T, self.K).T for seed in seeds])
+    def _pilots(self, seed: Seed) -> np.ndarray:
+        return complex_normal(seed.generator("pilots"), self.T, self.K).T
 
     def _noise(self, seeds: list[Seed]) -> Tensor:
         unit = stack([complex_normal(seed.generator("noise"), self.T, self.M).T for seed in seeds])
@@ -120,17 +120,16 @@ class PhysicalScenario(Scenario):
     def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """H_bar (M, L), H_RB (M, L) and H_UR (L, K) of one draw."""
 
+    def _design(self, seed: Seed) -> Design:
+        phases = draw_phases(self.phases, self.L, self.T, self.phase_bits, seed.generator("phases"))
+        return Design(self._pilots(seed), phases)
+
     def _sample(self, seeds: list[Seed], design: Design | None) -> Sample:
         H_bar, H_RB, H_UR = (stack(list(parts)) for parts in zip(*map(self._channels, seeds), strict=True))
-        if design is None:
-            X = self._pilots(seeds)
-            drawn = [
-                draw_phases(self.phases, self.L, self.T, self.phase_bits, seed.generator("phases"))
-                for seed in seeds
-            ]
-            phases = None if drawn[0] is None else stack([p for p in drawn if p is not None])
-        else:
-            X, phases = stack([design.X.astype(complex)]), stack([design.phases.astype(complex)])
+        designs = [design] if design is not None else [self._design(seed) for seed in seeds]
+        X = stack([one.X.astype(complex) for one in designs])
+        patterns = [one.phases.astype(complex) for one in designs if one.phases is not None]
+        phases = stack(patterns) if patterns else None
         reflected = H_UR @ X if phases is None else phases * (H_UR @ X)
         Y = H_RB @ reflected + self._noise(seeds)
         noise_var = torch.full((len(seeds),), self.noise_var, dtype=torch.float64)

@@ -66,6 +66,10 @@ class Estimator(nn.Module):
             map_tensors(lambda out, x, span=span: out[span].copy_(x), whole, part)
         return whole
 
+    def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
+        """Each layer's damping step by stage, averaged over the draws, for learnable estimators."""
+        return {}
+
     def _chunk_size(self, problem: AnyProblem) -> int:
         return 32
 

@@ -40,6 +40,16 @@ def describe(estimator: Estimator, domain: Domain, config: dict[str, Any]) -> di
     return {**record, "digest": _digest(record)}
 
 
+def rebuild(record: dict[str, Any], compile: bool = False, chunk: int | None = None) -> Estimator:
+    """The estimator that `describe` described, with frozen weights."""
+    kind = _KINDS[record["kind"]]
+    if compile and kind is not MessagePassing:
+        raise InputError("compile applies to message passing, and this checkpoint holds a structured estimator")
+    estimator = kind(**record["settings"], chunk=chunk, **({"compile": compile} if kind is MessagePassing else {}))
+    estimator.load_state_dict(record["weights"])
+    return estimator.requires_grad_(False)
+
+
 def save_weights(path: Path, record: dict[str, Any]) -> None:
     """Write a checkpoint without any trainer state."""
     with atomic_write(path) as file:
@@ -75,10 +85,6 @@ def load_checkpoint(checkpoint: str | Path | None = None, compile: bool = False,
     no graph; `requires_grad_()` thaws them.
     """
     record = read_checkpoint(SHIPPED if checkpoint is None else Path(checkpoint).expanduser())["risnet"]
-    kind = _KINDS[record["kind"]]
-    if compile and kind is not MessagePassing:
-        raise InputError("compile applies to message passing, and this checkpoint holds a structured estimator")
-    estimator = kind(**record["settings"], chunk=chunk, **({"compile": compile} if kind is MessagePassing else {}))
-    estimator.load_state_dict(record["weights"])
+    estimator = rebuild(record, compile, chunk)
     estimator.trained_on = Domain(**record["trained_on"])
-    return estimator.requires_grad_(False)
+    return estimator

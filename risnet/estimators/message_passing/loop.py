@@ -73,6 +73,15 @@ def _signals(old: State, new: State, misfit: Tensor, best_misfit: Tensor) -> Ten
     return torch.stack(found, 1).nan_to_num(0).detach()
 
 
+def choose_steps(run: Run, offsets: Tensor | None) -> tuple[Steps, Gains]:
+    """The controller's step times the learned factors, capped at 1, and the learned gains."""
+    steps, gains = run.control.step.view(-1, 1, 1, 1, 1).expand(-1, 3, -1, -1, -1), Gains()
+    if offsets is not None:
+        factors = (offsets[:, 0] + (run.signals[:, :, None] * offsets[:, 1:]).sum(1)).exp()[:, :, None, None, None]
+        steps, gains = (steps * factors[:, :3]).clamp(max=1), Gains(*factors[:, 3:].unbind(1))
+    return Steps(*steps.maximum(run.control.first.view(-1, 1, 1, 1, 1)).unbind(1)), gains
+
+
 def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
     """One layer with its control. It has no host synchronisation and no data-dependent branch.
 
@@ -81,12 +90,7 @@ def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
         offsets: one layer of `LearnedOffsets`, (B, 1 + SIGNALS, knobs), or None.
     """
     state, control, status, best, signals = run
-    steps, gains = control.step.view(-1, 1, 1, 1, 1).expand(-1, 3, -1, -1, -1), Gains()
-    if offsets is not None:
-        factors = (offsets[:, 0] + (signals[:, :, None] * offsets[:, 1:]).sum(1)).exp()[:, :, None, None, None]
-        steps, gains = (steps * factors[:, :3]).clamp(max=1), Gains(*factors[:, 3:].unbind(1))
-    steps = steps.maximum(control.first.view(-1, 1, 1, 1, 1))
-    proposal, cost, misfit = layer(model, state, Steps(*steps.unbind(1)), gains)
+    proposal, cost, misfit = layer(model, state, *choose_steps(run, offsets))
 
     if offsets is not None:
         signals = _signals(state, proposal, misfit, status.best_misfit)

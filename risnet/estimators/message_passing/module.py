@@ -7,12 +7,12 @@ from torch import Tensor
 from risnet.channels.arrays import grid_points
 from risnet.channels.scenario import complex_normal
 from risnet.errors import InputError, check_count, check_flags, check_number
-from risnet.estimators.base import Estimator, Progress
+from risnet.estimators.base import Estimator, Progress, no_progress
 from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.compiled import compiled, recomputed
-from risnet.estimators.message_passing.layer import Model, Output, initial_state
+from risnet.estimators.message_passing.layer import Model, Output, Steps, initial_state
 from risnet.estimators.message_passing.learned import LearnedOffsets
-from risnet.estimators.message_passing.loop import Advance, Outcome, Run, advance, unroll
+from risnet.estimators.message_passing.loop import Advance, Outcome, Run, advance, choose_steps, unroll
 from risnet.estimators.message_passing.scaling import (
     Normalised,
     PriorSettings,
@@ -120,6 +120,18 @@ class MessagePassing(Estimator):
         uniform = torch.from_numpy(rng.random((1, shape[0], 1, shape[1]))).to(model.Y)
         s = slab * scaled.prior_S.tau.sqrt() * (uniform < scaled.prior_S.log_odds.sigmoid())
         return Run.start(initial_state(model, s, scaled.noise, scaled.prior_S, scaled.prior_G), self.damping)
+
+    def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
+        taken = []
+
+        def noting(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
+            taken.append([float(step.mean()) for step in choose_steps(run, offsets)[0]])
+            return advance(model, run, tol, offsets)
+
+        scaled, model = self.prepare(problem)
+        offsets = None if self.offsets is None else self.offsets(scaled)
+        unroll(noting, model, self.start(scaled, model), self.layers, 0, offsets, None, no_progress)
+        return dict(zip(Steps._fields, map(list, zip(*taken, strict=True)), strict=True))
 
     def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         scaled, model = self.prepare(problem)

@@ -82,6 +82,10 @@ class Structured(Estimator):
             values = values * self.tuning_offsets[index].to(like).exp()
         return Tuning(*values.split([len(UNTRAINED[name]) for name in Tuning._fields]))
 
+    def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
+        steps = torch.stack([self._tuning(index, problem.Y.real).steps for index in range(self.layers)])
+        return {"means": steps[:, 0].tolist(), "covariances": steps[:, 1].clamp(max=1).tolist()}
+
     def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
         data, units, noise, learn_noise = _normalise(move(problem, dtype=torch.complex128))

@@ -1,0 +1,8 @@
+defaults:
+  - estimator: algorithm1
+  - _self_
+input: ???                 # a .npz or .mat problem file
+output: null               # .npz or .mat; null is NAME_result in the current folder
+checkpoint: null           # trained weights, with estimator=unfolded
+device: auto               # cpu, cuda, cuda:1; auto takes CUDA if there is one
+dtype: complex64           # or complex128

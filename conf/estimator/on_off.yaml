@@ -1,0 +1,2 @@
+# One RIS element on at a time (Mishra and Johansson).
+_target_: risnet.baselines.OnOff

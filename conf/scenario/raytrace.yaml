@@ -1,0 +1,13 @@
+# Channels from a ray tracer's path table (docs/scenarios.md).
+_target_: risnet.ray_traced_scenario
+path: ???
+M: 32
+K: 20
+T: 120
+ris_shape: [4, 4]
+inverse_noise_db: 180.0
+phases: random             # or constant, dft, quantised, on_off
+phase_bits: 2
+fast_paths: null           # BS-RIS paths that vary, counted from 1; null follows the column `fast`
+bs_azimuth_deg: 0.0        # where the base station's broadside points
+ris_azimuth_deg: 0.0       # where the surface's normal points

@@ -1,0 +1,23 @@
+# The clustered Rician model of the paper's Section VI-B, as in its Fig. 8.
+_target_: risnet.RicianScenario
+M: 60
+K: 20
+T: 35
+ris_shape: [4, 4]
+inverse_noise_db: 95.0     # -10 log10(noise variance); inf for none
+kappa: 9.0
+slow_clusters: 20
+fast_clusters: 1
+user_clusters: 1
+subpaths: 10
+spread_deg: 10.0
+normalisation: per_user    # or joint
+power_spread_db: 0.0       # between the strongest and the weakest user
+phases: constant           # or random, dft, quantised, on_off
+phase_bits: 2
+reference_gain_db: -20.0
+bs_distance: 50.0
+bs_exponent: 2.0
+user_distance_min: 10.0
+user_distance_max: 12.0
+user_exponent: 2.6

@@ -1,0 +1,76 @@
+"""Estimating channels from tensors or NumPy arrays in one call."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from risnet.assemble import KEYS, Assembled, assemble
+from risnet.config import build, load_config, with_checkpoint
+from risnet.devices import resolve_device
+from risnet.diagnostics import concerns
+from risnet.errors import InputError, ResultWarning
+from risnet.problem import AnyProblem, Estimate, map_tensors, move
+
+_TRUTH = ("H_RB", "H_UR", "S", "G")
+
+
+def _assemble(arrays: dict[str, Any]) -> Assembled:
+    given = {key: value for key, value in arrays.items() if value is not None}
+    if unknown := [key for key in given if key not in KEYS or key in _TRUTH]:
+        raise InputError(f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in _TRUTH)}")
+    assembled = assemble(given)
+    if unused := [key for key in given if key not in assembled.used]:
+        raise InputError(f"{unused[0]} belongs to the angular form; for a physical problem, set priors on the estimator")
+    return assembled
+
+
+def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arrays: Any) -> AnyProblem:
+    """A checked, batched problem from tensors or arrays, in the precision and on the device of Y.
+
+    Args:
+        Y: (M, T) or (B, M, T).  X: (K, T) or (B, K, T).  H_bar: (M, L) or (B, M, L).
+        ris_shape: (L1, L2).
+        arrays: `noise_var`, `H_direct` (M, K) and `phases` (L, T); or, in place of H_bar and
+            ris_shape, the angular form: `H_0`, `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
+    """
+    return _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
+
+
+def estimate(
+    Y: Any,
+    X: Any,
+    H_bar: Any = None,
+    ris_shape: Any = None,
+    *,
+    estimator: str | nn.Module | None = None,
+    checkpoint: str | Path | None = None,
+    device: str | torch.device | None = None,
+    **arrays: Any,
+) -> Estimate:
+    """Estimate the channels, without gradients. The arrays are those of `make_problem`.
+
+    The result has an axis of draws if any array has one. A `ResultWarning` says when the problem
+    cannot be solved well.
+
+    Args:
+        estimator: a name, such as "algorithm1" (the default), "structured" or "unfolded", or a module.
+        checkpoint: trained weights to use.
+        device: where to compute and return; None is the device of Y.
+    """
+    if not isinstance(estimator, nn.Module):
+        name = estimator or ("algorithm1" if checkpoint is None else "unfolded")
+        config = load_config("estimate", ["input=none", f"estimator={name}"])["estimator"]
+        estimator = build(with_checkpoint(config, None if checkpoint is None else str(checkpoint)))
+    elif checkpoint is not None:
+        raise InputError("give a module as the estimator or a checkpoint, not both")
+    assert isinstance(estimator, nn.Module)
+    (problem, _), batched, _ = _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays})
+    problem = move(problem, None if device is None else resolve_device(device))
+    with torch.no_grad():
+        result = estimator(problem)
+    for concern in concerns(problem):
+        warnings.warn(concern, ResultWarning, stacklevel=2)
+    return result if batched else map_tensors(lambda x: x[0], result)

@@ -1,0 +1,65 @@
+"""Channels built from a ray tracer's paths."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from risnet.channels.arrays import planar_steering, steering
+from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.errors import InputError, check_number
+
+
+class Paths(NamedTuple):
+    """The P paths of one uplink: complex gains, and (P, 2) azimuths and elevations in radians.
+
+    Both directions point away from their own array, along the path.
+    """
+
+    gains: np.ndarray
+    arrival: np.ndarray
+    departure: np.ndarray
+
+
+def _across(directions: np.ndarray, broadside_deg: float) -> np.ndarray:
+    """Direction cosines along the horizontal axis of an array whose normal has that azimuth."""
+    return np.cos(directions[:, 1]) * np.sin(directions[:, 0] - np.radians(broadside_deg))
+
+
+@dataclass(frozen=True, kw_only=True)
+class RayTracedScenario(PhysicalScenario):
+    """A horizontal linear array and an upright surface, with L1 horizontal and L2 vertical.
+
+    Each draw takes K different users from `users`, and gives each `fast` path of `link` a new
+    uniform phase. The other paths make up H_bar.
+    """
+
+    link: Paths = field(repr=False, compare=False)
+    fast: np.ndarray = field(repr=False, compare=False)
+    users: list[Paths] = field(repr=False, compare=False)
+    bs_azimuth_deg: float = 0.0
+    ris_azimuth_deg: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("bs_azimuth_deg", "ris_azimuth_deg"):
+            check_number(f"scenario.{name}", getattr(self, name), -360, 360, "[]")
+        if len(self.users) < self.K:
+            raise InputError(f"scenario.K is {self.K}, but the path table has only {len(self.users)} users")
+        if self.fast.all():
+            raise InputError("every BS-RIS path is fast, which leaves H_bar zero")
+
+    def _at_ris(self, directions: np.ndarray) -> np.ndarray:
+        horizontal = _across(directions, self.ris_azimuth_deg)
+        return planar_steering(self.ris_shape, horizontal, np.sin(directions[:, 1])) * np.sqrt(self.L)
+
+    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        at_bs = steering(self.M, _across(self.link.arrival, self.bs_azimuth_deg)) * np.sqrt(self.M)
+        # A path's phase across the surface depends on its direction alone, whichever way it travels.
+        at_ris = self._at_ris(self.link.departure).T
+        turns = np.exp(2j * np.pi * seed.generator("link").random(len(self.fast)))
+        H_bar = at_bs * (self.link.gains * ~self.fast) @ at_ris
+        H_RB = H_bar + at_bs * (self.link.gains * self.fast * turns) @ at_ris
+        chosen = seed.generator("users").permutation(len(self.users))[: self.K]
+        H_UR = np.stack([self._at_ris(self.users[k].arrival) @ self.users[k].gains for k in chosen], 1)
+        return H_bar, H_RB, H_UR

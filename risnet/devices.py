@@ -1,0 +1,20 @@
+"""Choosing the device to compute on."""
+
+import torch
+
+from risnet.errors import InputError
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """`auto` is CUDA where there is one, and else the CPU. An absent device is refused."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(str(name))
+    except RuntimeError:
+        raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N") from None
+    if device.type not in ("cpu", "cuda"):
+        raise InputError(f"device {name} is not supported: use auto, cpu, cuda or cuda:N")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices")
+    return device

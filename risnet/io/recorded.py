@@ -1,0 +1,66 @@
+"""A scenario that replays the true channels of a problem file."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from risnet.channels.scenario import Design, PhysicalScenario, Seed
+from risnet.errors import InputError
+from risnet.estimators.noise import noise_of
+from risnet.io.files import load_problem
+from risnet.problem import Problem, Sample, select
+
+_VALIDATION_SHARE = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordedScenario(PhysicalScenario):
+    """The file's channels, pilots and phases, under fresh noise.
+
+    Training cycles through the first four fifths of the draws and validation through the rest.
+    The test stream runs through all of them once.
+    """
+
+    recorded: Sample = field(repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Y, X = self.recorded.problem[:2]
+        if (self.M, self.K, self.T) != (Y.shape[1], *X.shape[1:]):
+            raise InputError("a file fixes M, K and T")
+
+    def _draw(self, seed: Seed) -> Sample:
+        draws = len(self.recorded.problem.Y)
+        held_out = math.ceil(_VALIDATION_SHARE * draws)
+        if seed.stream == "test" and seed.draw >= draws:
+            raise InputError(f"the file has only {draws} draws: ask for no more")
+        if seed.stream != "test" and draws < 2:
+            raise InputError("training on a file needs at least 2 draws, so that one can be held out")
+        first, count = {"test": (0, draws), "train": (0, draws - held_out), "validation": (draws - held_out, held_out)}[seed.stream]
+        index = first + seed.draw % count
+        return select(self.recorded, slice(index, index + 1))
+
+    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        problem, truth = self._draw(seed)
+        assert isinstance(problem, Problem)
+        return problem.H_bar[0].numpy(), truth["H_RB"][0].numpy(), truth["H_UR"][0].numpy()
+
+    def _design(self, seed: Seed) -> Design:
+        problem = self._draw(seed).problem
+        assert isinstance(problem, Problem)
+        return Design(problem.X[0].numpy(), None if problem.phases is None else problem.phases[0].numpy())
+
+
+def file_scenario(path: str | Path, inverse_noise_db: float | None = None) -> RecordedScenario:
+    """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's mean noise."""
+    sample = load_problem(path, torch.complex128)
+    problem = sample.problem
+    if not isinstance(problem, Problem) or len(sample.truth) < 2:
+        raise InputError(f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario")
+    if inverse_noise_db is None:
+        inverse_noise_db = float(-10 * noise_of(problem)[0].mean().log10())
+    (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
+    return RecordedScenario(M=M, K=K, T=T, ris_shape=problem.ris_shape, inverse_noise_db=inverse_noise_db, recorded=sample)

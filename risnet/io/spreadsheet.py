@@ -1,0 +1,92 @@
+"""Tables as spreadsheets save them: any common encoding and separator, a title, blank rows."""
+
+import codecs
+import csv
+import io
+import math
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from risnet.errors import InputError
+from risnet.limits import check_size
+
+_SEPARATORS = ",;\t|"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# Parsed cells take about this many times the bytes of their text.
+_EXPANSION = 50
+
+
+class Row(NamedTuple):
+    """A row's place, for messages, and its trimmed cells by column name."""
+
+    place: str
+    cells: dict[str, str]
+
+    def number(self, column: str) -> float:
+        """The cell as a finite number, with a decimal point or a decimal comma."""
+        text = self.cells[column].replace("\N{MINUS SIGN}", "-").replace(",", ".")
+        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+            raise InputError(f"{self.place}: {column} must be a plain number, not {self.cells[column]!r}")
+        return float(text)
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # Only labels can be outside ASCII, and Latin-1 keeps different labels different.
+        return data.decode("latin-1")
+
+
+def _column_name(cell: str) -> str:
+    """`Gain (dB)` and `gain_db` are one name."""
+    return "_".join(re.findall(r"[a-z0-9]+", cell.lower()))
+
+
+def _header(lines: list[str], required: Collection[str], path: Path) -> tuple[int, str, list[str]]:
+    """The index, separator and names of the line that holds most of the required columns."""
+    candidates = [
+        (index, separator, [_column_name(cell) for cell in line.split(separator)])
+        for index, line in enumerate(lines[:50])
+        for separator in _SEPARATORS
+    ]
+    index, separator, names = max(candidates, key=lambda c: len(set(c[2]) & set(required)), default=(0, ",", []))
+    if missing := [name for name in required if name not in names]:
+        raise InputError(f"{path} lacks the column{'s' * (len(missing) > 1)} {', '.join(missing)}")
+    if twice := [name for name in names if name and names.count(name) > 1]:
+        raise InputError(f"{path} has the column {twice[0]} twice")
+    return index, separator, names
+
+
+def read_table(path: Path, required: Collection[str]) -> list[Row]:
+    """The rows below the header that names the `required` columns."""
+    try:
+        check_size(str(path), _EXPANSION * path.stat().st_size)
+        lines = io.StringIO(_decode(path.read_bytes()).rstrip("\x1a"), newline=None).readlines()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is truncated, or is not a text file") from None
+    index, separator, names = _header(lines, required, path)
+    width = max(column for column, name in enumerate(names, 1) if name)
+    reader = csv.reader(lines[index + 1 :], delimiter=separator, skipinitialspace=True)
+    rows = []
+    try:
+        for raw in reader:
+            cells, place = [cell.strip() for cell in raw], f"{path}, line {index + 1 + reader.line_num}"
+            if not any(cells) or cells[0].startswith("#") or list(map(_column_name, cells)) == names:
+                continue
+            if any(cells[width:]):
+                raise InputError(f"{place} has more cells than the header; with decimal commas, separate by semicolons")
+            rows.append(Row(place, dict(zip(names, cells + [""] * len(names), strict=False))))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a CSV file: {error}") from None
+    return rows

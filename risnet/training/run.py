@@ -1,0 +1,155 @@
+"""One training run, from its config to its folder."""
+
+import inspect
+import logging
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import OmegaConf
+
+from risnet.channels.scenario import Scenario
+from risnet.config import Config, build, built, with_checkpoint
+from risnet.errors import InputError, check_count, check_number
+from risnet.estimators.base import Estimator
+from risnet.estimators.domain import Domain
+from risnet.estimators.message_passing.module import MessagePassing
+from risnet.estimators.structured.module import Structured
+from risnet.io.atomic import atomic_write, check_writable, write_text
+from risnet.io.checkpoints import read_checkpoint, save_weights
+from risnet.training.comparison import Comparison
+from risnet.training.figures import TRAINED
+from risnet.training.module import Unfolding
+from risnet.training.stream import ChannelStream
+
+# What may differ between a run and its continuation.
+_FREE_KEYS = ("trainer", "output_dir", "checkpoint_every", "compile", "chunk")
+_NOISE_MARGIN_DB = 5.0
+_LIGHTNING_ADVICE = ".*(does not have many workers|dataloader is not resumable|LeafSpec|lr_scheduler.step).*"
+
+
+class _AtomicIO(TorchCheckpointIO):
+    """A kill during a save must leave the checkpoint before it."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_write(Path(path)) as file:
+            torch.save(checkpoint, file)
+
+
+class _Saver(lightning.Callback):
+    """Keeps `last.ckpt`, from which a run resumes, and `weights.pt`, which holds the estimator alone."""
+
+    def __init__(self, folder: Path, every: int) -> None:
+        self.folder, self.every, self.saved_at = folder, every, 0
+
+    def _save(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.saved_at = trainer.global_step
+        trainer.save_checkpoint(self.folder / "last.ckpt")
+        if trainer.is_global_zero:
+            save_weights(self.folder / "weights.pt", module.record())
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any) -> None:
+        if trainer.global_step % self.every == 0 and trainer.global_step > self.saved_at:
+            self._save(trainer, module)
+
+    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self._save(trainer, module)
+
+
+def _estimator(config: Config) -> Estimator:
+    node = with_checkpoint(config["estimator"], config["checkpoint"])
+    estimator = build({**node, "learnable": True} if "learnable" in node else node)
+    if not isinstance(estimator, MessagePassing | Structured) or estimator.oracle:
+        raise InputError("this estimator has nothing to train: use estimator=learnable, structured or unfolded")
+    estimator.trained_on = None
+    return estimator.requires_grad_()
+
+
+def _noise_levels(config: Config, scenario: Scenario) -> tuple[tuple[float, float], list[float]]:
+    """The range to train over, and three levels to validate at."""
+    given, level = config["noise_range_db"], scenario.inverse_noise_db
+    if given is None:
+        return (level, level), sorted({level - _NOISE_MARGIN_DB, level, level + _NOISE_MARGIN_DB})
+    if not isinstance(given, list) or len(given) != 2:
+        raise InputError(f"noise_range_db must be [low,high], not {given!r}")
+    low = check_number("noise_range_db", given[0], -300, 300)
+    high = check_number("the end of noise_range_db", given[1], low, 300)
+    return (low, high), sorted({low, (low + high) / 2, high})
+
+
+def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return [] if old == new else [f"{prefix[:-1]} was {old}"]
+    keys = (key for key in old if key in new and key not in _FREE_KEYS)
+    return [text for key in keys for text in _differences(old[key], new[key], f"{prefix}{key}.")]
+
+
+def _resumable(path: Path, config: Config) -> Path | None:
+    if not path.exists():
+        return None
+    if changed := _differences(read_checkpoint(path)["risnet"]["config"], config):
+        raise InputError(f"{config['output_dir']} holds another run ({changed[0]}): choose a new output_dir")
+    return path
+
+
+def _trainer(config: Config, folder: Path, callbacks: list[lightning.Callback]) -> lightning.Trainer:
+    options = dict(config["trainer"])
+    known = inspect.signature(lightning.Trainer.__init__).parameters
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"unknown option trainer.{unknown[0]}: lightning.Trainer has no such argument")
+    if options["max_steps"] != -1:
+        check_count("trainer.max_steps", options["max_steps"])
+    if "mixed" in str(options.get("precision")) or "16" in str(options.get("precision")):
+        raise InputError("trainer.precision: message passing needs 32 bits or more")
+    options = {name: built(value) for name, value in options.items()}
+    extra = options.pop("callbacks", [])
+    ours = {
+        "logger": TensorBoardLogger(folder / "events", name=TRAINED, version="", default_hp_metric=False),
+        "callbacks": [*callbacks, *extra], "plugins": [_AtomicIO()], "default_root_dir": folder,
+        "max_epochs": -1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0,
+        "enable_checkpointing": False, "enable_model_summary": False, "use_distributed_sampler": False,
+    }  # fmt: skip
+    try:
+        return lightning.Trainer(**{**ours, **options})
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+
+
+def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tuple[Unfolding, Comparison]:
+    """Train, or resume the run in `output_dir`. Returns the module and the comparison it was given."""
+    for name in ("batch_size", "checkpoint_every", "validation_draws", "reference_layers"):
+        check_count(name, config[name])
+    for name in ("learning_rate", "half_life"):
+        check_number(name, config[name], 0, math.inf, "(]")
+    folder, scenario, estimator = Path(config["output_dir"]), build(config["scenario"]), _estimator(config)
+    resume = _resumable(folder / "checkpoints" / "last.ckpt", config)
+
+    noise_range, levels = _noise_levels(config, scenario)
+    draws, seed = config["validation_draws"], config["seed"]
+    comparison = Comparison(folder / "events", scenario, levels, draws, seed, config["reference_layers"])
+    seen = [Domain.of(data.sample.problem) for data in comparison.sets if noise_range[0] <= data.scenario.inverse_noise_db <= noise_range[1]]
+    domain = seen[0]._replace(snr_db=[seen[0].snr_db[0], seen[-1].snr_db[1]])
+    stream = ChannelStream(scenario, noise_range, config["batch_size"], seed)
+    recorded = {key: value for key, value in config.items() if key != "output_dir"}
+    module = Unfolding(estimator, stream, comparison.main.sample, domain, recorded)
+    with torch.no_grad():  # An estimator that cannot take this scenario says so before anything is written.
+        module.frozen()(scenario.sample(1, seed, stream="validation").problem)
+
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    saver = _Saver(folder / "checkpoints", config["checkpoint_every"])
+    trainer = _trainer(config, folder, [comparison, saver, *callbacks])
+    check_writable(folder / "config.yaml")
+    if trainer.is_global_zero:
+        write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
+        if resume is not None:
+            print(f"Resuming from {resume}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _LIGHTNING_ADVICE)
+        trainer.fit(module, ckpt_path=resume, weights_only=True)
+    return module, comparison
