@@ -1,4 +1,7 @@
-"""Choosing the device to compute on."""
+"""Choosing the device and the threads to compute on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -18,3 +21,17 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices")
     return device
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Run PyTorch on `count` CPU threads inside the block."""
+    before = torch.get_num_threads()
+    if count == before:
+        yield
+        return
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -135,6 +135,11 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     return map_tensors(lambda *parts: torch.cat(parts), *trees)
 
 
+def stack_layers(layers: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Each layer's (B, ...) tensors as one (B, layers, ...) history."""
+    return map_tensors(lambda *parts: torch.stack(parts, 1), *layers)
+
+
 def where(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     """Take the draws of `chosen` where `mask` (B,) holds, and those of `other` elsewhere."""
     return map_tensors(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)

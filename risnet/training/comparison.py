@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import lightning
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -60,6 +61,7 @@ class Comparison(lightning.Callback):
         self.first: dict[str, float] = {}
         self.latest: Curves = {}
         self._written_at = -1
+        self._writers: dict[str, SummaryWriter] = {}
 
     def state_dict(self) -> dict[str, Any]:
         return {"references": self.references, "first": self.first}
@@ -101,14 +103,17 @@ class Comparison(lightning.Callback):
         self._write_scalars(charted, curves, step)
         self._write_figures(estimator, module.device, step)
         self._written_at = step
+        for writer in self._writers.values():
+            writer.flush()
 
     def _write_scalars(self, charted: list[ValidationSet], curves: list[Curves], step: int) -> None:
         for name in dict.fromkeys(name for found in curves for name in found):
-            # A file of events per write: none stays open for a kill to lose.
-            with SummaryWriter(str(self.folder / name)) as writer:
-                for order, (data, found) in enumerate(zip(charted, curves, strict=True), 1):
-                    for channel, value in found.get(name, {}).items():
-                        writer.add_scalar(f"{order}. {_title(data.scenario)}/{LABELS[channel]} (dB)", value, step)
+            if name not in self._writers:
+                self._writers[name] = SummaryWriter(str(self.folder / name))
+            for order, (data, found) in enumerate(zip(charted, curves, strict=True), 1):
+                for channel, value in found.get(name, {}).items():
+                    tag = f"{order}. {_title(data.scenario)}/{LABELS[channel]} (dB)"
+                    self._writers[name].add_scalar(tag, value, step)
 
     def _write_figures(self, estimator: Estimator, device: torch.device, step: int) -> None:
         sample = move(self.main.sample, device)
@@ -118,12 +123,17 @@ class Comparison(lightning.Callback):
             errors = score(module(sample.problem, history=True).history or {}, truth)
             by_layer[name] = {channel: decibels(error.mean(0)).tolist() for channel, error in errors.items()}
         by_noise = {data.scenario.inverse_noise_db: self._curves(estimator, data, device) for data in self.sets}
-        with SummaryWriter(str(self.folder / TRAINED)) as writer:
-            writer.add_figure("3. figures/error against layer", figures.against_layer(by_layer, self.latest), step)
-            writer.add_figure("3. figures/error against noise", figures.against_noise(by_noise), step)
-            writer.add_figure("3. figures/learned steps", figures.steps(estimator.damping_steps(sample.problem)), step)
+        drawn = {
+            "error against layer": figures.against_layer(by_layer, self.latest),
+            "error against noise": figures.against_noise(by_noise),
+            "learned steps": figures.steps(estimator.damping_steps(sample.problem)),
+        }
+        for title, figure in drawn.items():
+            self._writers[TRAINED].add_figure(f"figures/{title}", figure, step)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):
+            self._writers[TRAINED] = trainer.logger.experiment
         if trainer.is_global_zero and not self.references:
             print("Computing the reference curves once, on the validation draws.", flush=True)
         self._write(trainer, module)
@@ -134,6 +144,10 @@ class Comparison(lightning.Callback):
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.global_step != self._written_at:
             self._write(trainer, module)
+
+    def teardown(self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str) -> None:
+        while self._writers:
+            self._writers.popitem()[1].close()
 
 
 def _title(scenario: Scenario) -> str:

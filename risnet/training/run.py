@@ -50,7 +50,7 @@ class _Saver(lightning.Callback):
 
     def _save(self, trainer: lightning.Trainer, module: Any) -> None:
         self.saved_at = trainer.global_step
-        trainer.save_checkpoint(self.folder / "last.ckpt")
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
         if trainer.is_global_zero:
             save_weights(self.folder / "weights.pt", module.record())
 

@@ -132,7 +132,7 @@ def unroll(
     layers: int,
     tol: float,
     offsets: Tensor | None,
-    history: list[Output] | None,
+    watch: Callable[[Output], None] | None,
     progress: Progress,
 ) -> Outcome:
     """Apply `step`, which is `advance` or its compiled form, `layers` times.
@@ -141,18 +141,18 @@ def unroll(
 
     Args:
         offsets: (B, layers, ...) for `advance`, or None.
-        history: a list that receives each layer's output, or None.
+        watch: called with each layer's output for all draws, or None.
     """
     draws = model.Y.shape[0]
     tolerance = model.Y.new_full((), tol)
     index = torch.arange(draws, device=model.Y.device)
     dropped: list[tuple[Tensor, Outcome]] = []
-    may_drop = tol > 0 and history is None and not model.Y.is_meta
+    may_drop = tol > 0 and watch is None and not model.Y.is_meta
     left = float(draws)
     for done in range(1, layers + 1):
         run = step(model, run, tolerance, None if offsets is None else offsets[:, done - 1].contiguous())
-        if history is not None:
-            history.append(run.state.output)
+        if watch is not None:
+            watch(run.state.output)
         if done % _CHECK_EVERY:
             continue
         if may_drop:

@@ -21,7 +21,7 @@ from risnet.estimators.message_passing.scaling import (
     restore_means,
     without_phases,
 )
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, map_tensors, where
+from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, stack_layers, where
 
 # Entries of S, W, Z and Y in a chunk: on a CPU what stays in cache, on a GPU what fills it.
 _CHUNK_ENTRIES = {"cpu": 250_000, "other": 16_000_000}
@@ -142,14 +142,22 @@ class MessagePassing(Estimator):
         elif torch.is_grad_enabled() and (model.Y.requires_grad or (offsets is not None and offsets.requires_grad)):
             step = recomputed
 
+        layers: list[dict[str, Tensor]] = []
+
+        def watch(output: Output) -> None:
+            layers.append(restore_means(problem, scaled, planes.join(output.s), planes.join(output.g)))
+
+        def report(draws: float) -> None:
+            progress(draws / self.restarts)
+
         kept: tuple[Estimate, Tensor] | None = None
         for restart in range(self.restarts):
-            layers: list[Output] | None = [] if history else None
             run = self.start(scaled, model, restart)
-            outcome = unroll(
-                step, model, run, self.layers, self.tol, offsets, layers, lambda n: progress(n / self.restarts)
-            )
-            estimate, cost = _conclude(problem, scaled, model, outcome, layers)
+            outcome = unroll(step, model, run, self.layers, self.tol, offsets, watch if history else None, report)
+            estimate, cost = _conclude(problem, scaled, model, outcome)
+            if history:
+                estimate = estimate._replace(history=stack_layers(layers))
+                layers.clear()
             if kept is not None:
                 estimate, cost = where(cost < kept[1], estimate, kept[0]), cost.minimum(kept[1])
             kept = estimate, cost
@@ -158,7 +166,7 @@ class MessagePassing(Estimator):
 
 
 def _conclude(
-    problem: AnyProblem, scaled: Normalised, model: Model, outcome: Outcome, layers: list[Output] | None
+    problem: AnyProblem, scaled: Normalised, model: Model, outcome: Outcome
 ) -> tuple[Estimate, Tensor]:
     """The estimate in the problem's units, and its cost (B,)."""
     last, best, status, noise = outcome
@@ -169,16 +177,11 @@ def _conclude(
     diverged = status.diverged | hopeless
     s, v_s, g, v_g = where(diverged, best, last)
     S, G = Gaussian(planes.join(s), v_s[:, :, 0]), Gaussian(planes.join(g), v_g[:, :, 0])
-    history = None
-    if layers is not None:
-        means = [restore_means(problem, scaled, planes.join(out.s), planes.join(out.g)) for out in layers]
-        history = map_tensors(lambda *parts: torch.stack(parts, 1), *means)
     estimate = Estimate(
         restore(problem, scaled, S, G),
         converged=status.converged & ~diverged,
         iterations=status.iterations,
         diverged=diverged,
         noise_var=noise.flatten() * scaled.Y_unit.square(),
-        history=history,
     )
     return estimate, torch.where(diverged, torch.inf, status.cost)

@@ -16,7 +16,7 @@ from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
 from risnet.estimators.structured.layer import LEAST_NOISE, UNTRAINED, State, Tuning, initial_state, layer, linearise
 from risnet.estimators.structured.link import Data
 from risnet.estimators.structured.mixture import Dictionary
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, in_units, map_tensors, mean_power, move, select, where
+from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, in_units, map_tensors, mean_power, move, select, stack_layers, where
 
 _GRID_RATIO = 2
 _ERROR_SAMPLES = 16
@@ -123,7 +123,7 @@ class Structured(Estimator):
         estimate = Estimate(
             map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
             converged, iterations, diverged, state.noise * units.Y.square(), predicted,
-            map_tensors(lambda *parts: torch.stack(parts, 1), *means) if history else None,
+            stack_layers(means) if history else None,
         )  # fmt: skip
         return move(estimate, dtype=problem.Y.dtype)
 

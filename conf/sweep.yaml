@@ -1,0 +1,32 @@
+defaults:
+  - scenario: rician
+  - estimator@methods.algorithm1: algorithm1
+  - estimator@methods.unfolded: unfolded
+  - estimator@methods.structured: structured
+  - estimator@methods.structured_oracle: structured_oracle
+  - estimator@methods.oracle: oracle
+  - estimator@methods.concatenated_lr: concatenated_lr
+  - estimator@methods.on_off: on_off
+  - estimator@methods.three_phase: three_phase
+  - estimator@methods.parafac: parafac
+  - estimator@methods.exact: exact
+  - _self_
+  - experiment: null
+# Each estimator's options are methods.NAME.KEY=VALUE, such as methods.unfolded.checkpoint=FILE.
+# Add your own with +methods.mine._target_=package.Class, and list it in estimators.
+name: sweep
+estimators: [algorithm1, structured]
+parameter: inverse_noise_db    # a key of the scenario, or estimator.KEY
+values: null               # null is the one value that the scenario has
+draws: 16                  # per point
+seed: 0
+output_dir: outputs/${name}    # finished work that is already there is reused
+workers: 1                 # processes; Slurm jobs with hydra/launcher=submitit_slurm
+threads: 1                 # per worker
+block: 16                  # draws in a unit of work
+device: auto
+dtype: complex64           # or complex128
+give_noise: true           # false makes every estimator find the noise itself
+success_db: null           # count a draw as a success if all its errors are below this
+cases: null                # named variations, each a row of the plot (docs/sweeps.md)
+published: null            # curves to draw beside ours

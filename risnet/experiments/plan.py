@@ -1,0 +1,125 @@
+"""A sweep's config as a list of points, and each point as units of work."""
+
+import hashlib
+import inspect
+import itertools
+import json
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from risnet import __version__
+from risnet.config import Config, build, dtype_named, target_of
+from risnet.devices import resolve_device
+from risnet.errors import InputError, check_choice, check_count, check_flags, check_number
+from risnet.io.checkpoints import SHIPPED
+
+_CASE_KEYS = ("scenario", "estimators", "parameter", "values", "second_parameter", "second_values")
+
+
+class Point(NamedTuple):
+    """One estimator at one value of a case's parameter, or at a pair of values in a phase diagram."""
+
+    case: str
+    name: str
+    parameter: str
+    value: Any
+    second_parameter: str
+    second_value: Any
+    scenario: Config
+    estimator: Config
+
+
+class Unit(NamedTuple):
+    """A block of draws of a point. `path` holds its result, and is named for all that decides it."""
+
+    point: Point
+    first: int
+    draws: int
+    path: Path
+
+
+def _set(scenario: Config, estimator: Config, parameter: str, value: Any) -> tuple[Config, Config]:
+    """An estimator that lacks the key is unchanged, and so the same at every value."""
+    key = parameter.removeprefix("estimator.")
+    if key != parameter:
+        return scenario, {**estimator, key: value} if key in estimator else estimator
+    return {**scenario, parameter.removeprefix("scenario."): value}, estimator
+
+
+def _axis(case: Config, prefix: str, methods: Config) -> tuple[str, list[Any]]:
+    parameter, values = str(case.get(f"{prefix}parameter", "")), case.get(f"{prefix}values")
+    if prefix and not parameter:
+        return "", [""]
+    key = parameter.removeprefix("estimator.").removeprefix("scenario.")
+    owners = [methods[name] for name in case["estimators"]] if parameter.startswith("estimator.") else [case["scenario"]]
+    if not any(key in owner for owner in owners):
+        known = sorted({key for owner in owners for key in owner if key != "_target_"})
+        raise InputError(f"cannot sweep {parameter!r}: the parameters here are {', '.join(known)}")
+    if values is None:
+        values = [next(owner[key] for owner in owners if key in owner)]
+    values = values if isinstance(values, list) else [values]
+    if not values or any(values.count(value) > 1 for value in values):
+        raise InputError(f"values must list different values of {parameter}, not {values}")
+    return parameter, values
+
+
+def _case_points(label: str, own: Config, config: Config) -> Iterator[Point]:
+    for key in own:
+        check_choice(f"a key of cases.{label}", key, _CASE_KEYS)
+    case = {**config, **own, "scenario": {**config["scenario"], **own.get("scenario", {})}}
+    names = case["estimators"] if isinstance(case["estimators"], list) else [case["estimators"]]
+    case["estimators"] = names = list(dict.fromkeys(map(str, names)))
+    if not names:
+        raise InputError("estimators is empty")
+    for name in names:
+        check_choice("an entry of estimators", name, config["methods"])
+    (parameter, values), (second, seconds) = (_axis(case, prefix, config["methods"]) for prefix in ("", "second_"))
+    for other, value, name in itertools.product(seconds, values, names):
+        nodes = _set(case["scenario"], config["methods"][name], parameter, value)
+        yield Point(label, name, parameter, value, second, other, *(_set(*nodes, second, other) if second else nodes))
+
+
+def points(config: Config) -> list[Point]:
+    """Every point of the sweep. All are built once, so that a bad option stops it before any work."""
+    for name in ("draws", "workers", "threads", "block"):
+        check_count(name, config[name])
+    check_count("seed", config["seed"], least=0)
+    check_flags(give_noise=config["give_noise"])
+    if config["success_db"] is not None:
+        check_number("success_db", config["success_db"], -300, 300)
+    dtype_named(config["dtype"])
+    resolve_device(config["device"])
+    found = [point for label, own in (config["cases"] or {"": {}}).items() for point in _case_points(label, own, config)]
+    for point in found:
+        build(point.scenario)
+        if not isinstance(build(point.estimator), nn.Module):
+            raise InputError(f"methods.{point.name} must build an nn.Module")
+    return found
+
+
+def _fingerprint(node: Config, digest: Any) -> Config:
+    """The node with the content of the files that it names, and of its code if that is not risnet's."""
+    files = [Path(value) for value in node.values() if isinstance(value, str) and len(value) < 4096]
+    if node["_target_"] == "risnet.load_checkpoint" and node.get("checkpoint") is None:
+        files.append(SHIPPED)
+    if not node["_target_"].startswith("risnet."):
+        files.append(Path(getattr(inspect.getmodule(target_of(node)), "__file__", None) or ""))
+    return {**node, "_files_": [digest(file) for file in files if file.is_file()]}
+
+
+def units(config: Config, sweep: list[Point]) -> list[list[Unit]]:
+    """The units of each point. Blocks depend on `block` alone, never on the workers."""
+    digest = cache(lambda file: hashlib.sha256(file.read_bytes()).hexdigest())
+    shared = [__version__, *(config[key] for key in ("seed", "dtype", "give_noise"))]
+    found = []
+    for point in sweep:
+        identity = [*shared, _fingerprint(point.scenario, digest), _fingerprint(point.estimator, digest)]
+        key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+        blocks = [(first, min(config["block"], config["draws"] - first)) for first in range(0, config["draws"], config["block"])]
+        folder = Path(config["output_dir"]) / "parts"
+        found.append([Unit(point, first, draws, folder / f"{key}-{first}-{draws}.json") for first, draws in blocks])
+    return found
