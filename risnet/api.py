@@ -20,10 +20,14 @@ _TRUTH = ("H_RB", "H_UR", "S", "G")
 def _assemble(arrays: dict[str, Any]) -> Assembled:
     given = {key: value for key, value in arrays.items() if value is not None}
     if unknown := [key for key in given if key not in KEYS or key in _TRUTH]:
-        raise InputError(f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in _TRUTH)}")
+        raise InputError(
+            f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in _TRUTH)}"
+        )
     assembled = assemble(given)
     if unused := [key for key in given if key not in assembled.used]:
-        raise InputError(f"{unused[0]} belongs to the angular form; for a physical problem, set priors on the estimator")
+        raise InputError(
+            f"{unused[0]} belongs to the angular form; for a physical problem, set priors on the estimator"
+        )
     return assembled
 
 

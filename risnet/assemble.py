@@ -41,7 +41,9 @@ class Assembled(NamedTuple):
 def _form(keys: set[str]) -> _Form:
     complete = [form for form in (_PHYSICAL, _ANGULAR) if keys >= set(form.required)]
     if len(complete) == 2:
-        raise InputError("ambiguous form: there is both a physical (H_bar) and an angular (H_0) problem; keep one")
+        raise InputError(
+            "ambiguous form: there is both a physical (H_bar) and an angular (H_0) problem; keep one"
+        )
     if not complete:
         form = _ANGULAR if keys & {"H_0", "A_B"} and "H_bar" not in keys else _PHYSICAL
         missing = ", ".join(key for key in form.required if key not in keys)
@@ -62,7 +64,9 @@ def _tensor(key: str, value: Any) -> Tensor:
             raise InputError(f"{key} must be a numeric array, not text, cells or objects")
         single = array.dtype.kind in "fc" and array.real.itemsize <= 4
         kinds = (np.complex128, np.complex64) if array.dtype.kind == "c" else (np.float64, np.float32)
-        value = torch.from_numpy(np.require(array.astype(kinds[single], order="C", copy=False), requirements="W"))
+        value = torch.from_numpy(
+            np.require(array.astype(kinds[single], order="C", copy=False), requirements="W")
+        )
     if value.numel() == 0:
         raise InputError(f"{key} is empty")
     if not bool(value.isfinite().all()):
@@ -115,7 +119,9 @@ def _draws_first(matrices: dict[str, Tensor], known: dict[str, int], prefer_last
         raise InputError(f"clashing shapes: {_clash(matrices, uniform[0], known)}")
     if len(fitting) > 1:
         unclear = ", ".join(key for key in matrices if len({last[key] for last in fitting}) > 1)
-        raise InputError(f"ambiguous shapes: the draws of {unclear} could be first or last; use one order throughout")
+        raise InputError(
+            f"ambiguous shapes: the draws of {unclear} could be first or last; use one order throughout"
+        )
     return {
         key: value[None] if value.ndim == 2 else value.movedim(-1, 0) if fitting[0][key] else value
         for key, value in matrices.items()
@@ -163,7 +169,9 @@ def _cast(key: str, value: Tensor, dtype: torch.dtype) -> Tensor:
     return value.to(dtype).contiguous()
 
 
-def assemble(arrays: Mapping[str, Any], prefer_last: bool = False, dtype: torch.dtype | None = None) -> Assembled:
+def assemble(
+    arrays: Mapping[str, Any], prefer_last: bool = False, dtype: torch.dtype | None = None
+) -> Assembled:
     """Check `arrays`, named by `KEYS`, and build the problem with its draws first.
 
     Args:
@@ -173,7 +181,9 @@ def assemble(arrays: Mapping[str, Any], prefer_last: bool = False, dtype: torch.
     form = _form(set(arrays))
     values = {key: _tensor(key, arrays[key]) for key in itertools.chain(*form) if key in arrays}
     values = {key: value.to(values["Y"].device) for key, value in values.items()}
-    dtype = dtype or (torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128)
+    dtype = dtype or (
+        torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128
+    )
     fields: dict[str, Any] = {"ris_shape": _ris_shape(values["ris_shape"])} if form is _PHYSICAL else {}
     known = {"L": math.prod(fields["ris_shape"])} if fields else {}
     given = {key: value for key, value in values.items() if key in _AXES}
@@ -185,7 +195,9 @@ def assemble(arrays: Mapping[str, Any], prefer_last: bool = False, dtype: torch.
     _check_values(matrices)
 
     fields |= {key: _cast(key, value, dtype) for key, value in matrices.items()}
-    fields |= {key: _scalar(key, value, draws) for key, value in values.items() if key not in (*_AXES, "ris_shape")}
+    fields |= {
+        key: _scalar(key, value, draws) for key, value in values.items() if key not in (*_AXES, "ris_shape")
+    }
     fields["Y"] = fields["Y"].expand(draws, -1, -1)
     truth = {key: fields.pop(key) for key in form.truth if key in fields}
     problem: AnyProblem = Problem(**fields) if form is _PHYSICAL else AngularProblem(**fields)

@@ -20,21 +20,34 @@ COMMANDS = {
     ),
     "estimate": (
         "Estimate the channels of a .npz or .mat file with Y, X, H_bar and ris_shape.",
-        ["input=p.mat output=r.npz", "input=p.mat estimator=structured", "input=p.npz estimator.layers=500 device=cpu"],
+        [
+            "input=p.mat output=r.npz",
+            "input=p.mat estimator=structured",
+            "input=p.npz estimator.layers=500 device=cpu",
+        ],
     ),
     "train": (
         "Train an unfolded estimator, with a comparison in TensorBoard.",
-        ["output_dir=outputs/mine noise_range_db=[80,110]", "scenario=prior estimator.layers=10 estimator.damping=0.7"],
+        [
+            "output_dir=outputs/mine noise_range_db=[80,110]",
+            "scenario=prior estimator.layers=10 estimator.damping=0.7",
+        ],
     ),
     "sweep": (
         "Compare estimators over a parameter, or run one of the paper's experiments.",
-        ["experiment=fig8 draws=100 workers=2", "estimators=[algorithm1,structured] parameter=T values=[20,35,50]"],
+        [
+            "experiment=fig8 draws=100 workers=2",
+            "estimators=[algorithm1,structured] parameter=T values=[20,35,50]",
+        ],
     ),
     "replica": (
         "Print the replica bound, or the shortest pilots that reach an error.",
         ["noise_var=[10,100] T=[40,60]", "K=100 M=128 M_grid=160 L_grid=50 noise_var=0 target_db=-50"],
     ),
-    "bench": ("Measure time and memory against NumPy and against the matrix products alone.", ["sizes=[fig5] device=cpu"]),
+    "bench": (
+        "Measure time and memory against NumPy and against the matrix products alone.",
+        ["sizes=[fig5] device=cpu"],
+    ),
 }
 
 
@@ -71,7 +84,10 @@ def _help(command: str, arguments: Sequence[str]) -> str:
         choice = picked[group] if picked.get(group) in choices(group) else default
         lines += ["", f"{group}={' | '.join(choices(group))}"]
         if choice != "null" and group != "experiment":
-            lines += [f"  Options of {group}={choice}, set as {group}.NAME=VALUE:", *_options(f"{group}/{choice}", "    ")]
+            lines += [
+                f"  Options of {group}={choice}, set as {group}.NAME=VALUE:",
+                *_options(f"{group}/{choice}", "    "),
+            ]
     return "\n".join(lines)
 
 
@@ -91,8 +107,12 @@ def _run(arguments: list[str]) -> None:
         print(_help(command, overrides))
     else:
         if {"--multirun", "-m"} & set(overrides):
-            raise InputError("--multirun is not used: `risnet sweep workers=N` spreads work with Hydra's launchers")
-        for_hydra = [x for x in overrides if command == "sweep" and x.lstrip("+").startswith(("hydra/", "hydra."))]
+            raise InputError(
+                "--multirun is not used: `risnet sweep workers=N` spreads work with Hydra's launchers"
+            )
+        for_hydra = [
+            x for x in overrides if command == "sweep" and x.lstrip("+").startswith(("hydra/", "hydra."))
+        ]
         config = load_config(command, [x for x in overrides if x not in for_hydra])
         module = importlib.import_module(f"risnet.commands.{command}")
         module.run(config, *for_hydra)
@@ -110,7 +130,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (MemoryError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and not re.search("out of memory|allocate memory", str(error)):
                 raise
-            print("error: out of memory: use smaller sizes, fewer draws or a smaller estimator.chunk", file=sys.stderr)
+            print(
+                "error: out of memory: use smaller sizes, fewer draws or a smaller estimator.chunk",
+                file=sys.stderr,
+            )
             return 2
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)

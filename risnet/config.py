@@ -2,13 +2,19 @@
 
 import inspect
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from hydra import compose, initialize_config_dir
-from hydra.errors import ConfigCompositionException, HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import (
+    ConfigCompositionException,
+    HydraException,
+    MissingConfigException,
+    OverrideParseException,
+)
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -21,6 +27,7 @@ Config = dict[str, Any]
 _PACKAGE = Path(__file__).resolve().parent
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path")
+_OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published")
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
 
@@ -33,8 +40,10 @@ def _explain(error: Exception, command: str) -> str:
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        return f"unknown {group} {name!r}: choose from {', '.join(choices(group))}"
-    if isinstance(error, ConfigCompositionException) and (key := re.match(r"Could not override '(.*?)'", text)):
+        return f"unknown {group} {name!r}: choose from {', '.join(choices(group) or error.options or ())}"
+    if isinstance(error, ConfigCompositionException) and (
+        key := re.match(r"Could not override '(.*?)'", text)
+    ):
         return f"unknown option {key[1]!r}: `risnet {command} --help` lists the options"
     if isinstance(error, OverrideParseException):
         return f"cannot read the option {error.override!r}: write key=value, and a list as [1,2]"
@@ -53,19 +62,25 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals and not key.startswith("~"):
-            raise InputError(f"cannot read the option {override!r}: write key=value (`risnet {command} --help`)")
+            raise InputError(
+                f"cannot read the option {override!r}: write key=value (`risnet {command} --help`)"
+            )
         if key.lstrip("+").rpartition(".")[2] in _PATH_KEYS and value != "null":
             if not value:
                 raise InputError(f"{key} is empty: give a file name")
             quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
             paths.append((key.lstrip("+"), str(Path(value[1:-1] if quoted else value).expanduser())))
             override = f"{key}=path"
+        if key.startswith("+") and not key.lstrip("+").startswith(_OPEN_KEYS):
+            override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
         passed.append(f"++{override}" if command == "train" and key.startswith("trainer.") else override)
     try:
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             composed = compose(command, passed)
         if missing := sorted(OmegaConf.missing_keys(composed)):
-            raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)} (`risnet {command} --help`)")
+            raise InputError(
+                f"give {' and '.join(f'{key}=...' for key in missing)} (`risnet {command} --help`)"
+            )
         config: Any = OmegaConf.to_container(composed, resolve=True)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explain(error, command)) from None
@@ -82,6 +97,8 @@ def target_of(node: Any) -> Any:
     """The class or function that a config node names in `_target_`."""
     if not isinstance(node, dict) or not isinstance(node.get("_target_"), str):
         raise InputError(f"expected a config with a _target_, not {node!r}")
+    if "" not in sys.path:  # As `python -m` does, but last, so that it shadows nothing.
+        sys.path.append("")
     try:
         return get_object(node["_target_"])
     except ImportError as error:

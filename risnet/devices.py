@@ -19,7 +19,9 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if device.type not in ("cpu", "cuda"):
         raise InputError(f"device {name} is not supported: use auto, cpu, cuda or cuda:N")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices")
+        raise InputError(
+            f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices"
+        )
     return device
 
 

@@ -36,7 +36,9 @@ def _effective_rank(problem: AnyProblem) -> Tensor:
 def effective_rank(problem: AnyProblem) -> Tensor:
     """(B,) how many directions of H_UR the map H_UR -> H_bar (phases * (H_UR X)) passes."""
     parts = (select(problem, slice(start, start + _CHUNK)) for start in range(0, len(problem.Y), _CHUNK))
-    return torch.cat([_effective_rank(move(part, dtype=torch.complex128)).expand(len(part.Y)) for part in parts])
+    return torch.cat(
+        [_effective_rank(move(part, dtype=torch.complex128)).expand(len(part.Y)) for part in parts]
+    )
 
 
 def _identifiability(problem: AnyProblem) -> list[str]:

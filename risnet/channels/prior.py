@@ -44,7 +44,9 @@ class PriorScenario(Scenario):
         if self.ris_grid is not None:
             object.__setattr__(self, "ris_grid", check_pair("scenario.ris_grid", self.ris_grid))
             if self.ris_grid[0] < self.ris_shape[0] or self.ris_grid[1] < self.ris_shape[1]:
-                raise InputError(f"scenario.ris_grid {self.ris_grid} is coarser than the RIS {self.ris_shape}")
+                raise InputError(
+                    f"scenario.ris_grid {self.ris_grid} is coarser than the RIS {self.ris_shape}"
+                )
         for name in ("lambda_S", "lambda_G"):
             check_number(f"scenario.{name}", getattr(self, name), 0, 1, "(]")
         for name in ("tau_S", "tau_G", "tau_H0"):

@@ -66,7 +66,10 @@ class RicianScenario(PhysicalScenario):
 
     def _link(self, rng: np.random.Generator, clusters: int) -> np.ndarray:
         """An (M, L) channel of unit mean power."""
-        link = steering(self.M, np.sin(self._angles(rng, 90, clusters))) @ self._ris_paths(rng, clusters).conj().T
+        link = (
+            steering(self.M, np.sin(self._angles(rng, 90, clusters)))
+            @ self._ris_paths(rng, clusters).conj().T
+        )
         return link / np.sqrt(np.mean(np.abs(link) ** 2))
 
     def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,6 +82,9 @@ class RicianScenario(PhysicalScenario):
         rng = seed.generator("users")
         users = self._ris_paths(rng, self.K, self.user_clusters).sum(-1).T
         users /= np.sqrt(np.mean(np.abs(users) ** 2, axis=0 if self.normalisation == "per_user" else None))
-        gains = reference * rng.uniform(self.user_distance_min, self.user_distance_max, self.K) ** -self.user_exponent
+        gains = (
+            reference
+            * rng.uniform(self.user_distance_min, self.user_distance_max, self.K) ** -self.user_exponent
+        )
         gains *= 10 ** (np.linspace(0.5, -0.5, self.K) * self.power_spread_db / 10)
         return H_bar, H_RB, users * np.sqrt(gains)

@@ -84,10 +84,13 @@ class Scenario(ABC):
         A draw is the same in whatever batch it is asked for. `design` replaces the pilots and the
         RIS patterns, and keeps the channels and the noise.
         """
-        check_count("draws", draws)
+        self.check_draws(draws)
         check_count("seed", seed, least=0)
-        check_size("the simulation", 16 * self._entries(draws))
         return self._sample([Seed(seed, stream, first + i) for i in range(draws)], design)
+
+    def check_draws(self, draws: int) -> None:
+        """Refuse a count that is no count, or whose sample would pass the size limit."""
+        check_size("the simulation", 16 * self._entries(check_count("draws", draws)))
 
     def _entries(self, draws: int) -> int:
         return draws * (self.M + self.K) * (2 * self.T + 2 * self.L)

@@ -27,7 +27,11 @@ def run(config: Config) -> None:
 
     figure, axes = style.panels(1, 2)
     rows = []
-    for name, estimator in ("algorithm1", MessagePassing()), ("unfolded", load_checkpoint()), ("structured", Structured()):
+    for name, estimator in (
+        ("algorithm1", MessagePassing()),
+        ("unfolded", load_checkpoint()),
+        ("structured", Structured()),
+    ):
         start = time.perf_counter()
         result = estimate_with_progress(estimator.to(device), problem, name)
         errors = move(score(result.means, truth), "cpu")
@@ -36,9 +40,16 @@ def run(config: Config) -> None:
         rows.append([name, *means, f"{result.iterations.double().mean():.0f}", f"{seconds:.1f}"])
         for panel, channel in zip(axes, truth, strict=True):
             values = decibels(errors[channel])
-            panel.plot(range(1, len(values) + 1), values, label=name, **{**style.look(name), "linestyle": "", "markersize": 6})
+            panel.plot(
+                range(1, len(values) + 1),
+                values,
+                label=name,
+                **{**style.look(name), "linestyle": "", "markersize": 6},
+            )
             panel.set(xlabel="draw", ylabel=f"{LABELS[channel]} (dB)")
-    print_table(["estimator", *(f"{LABELS[channel]} (dB)" for channel in errors), "iterations", "seconds"], rows)
+    print_table(
+        ["estimator", *(f"{LABELS[channel]} (dB)" for channel in errors), "iterations", "seconds"], rows
+    )
     figure.suptitle(title)
     style.legend_below(figure)
     style.save(figure, output)

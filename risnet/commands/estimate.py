@@ -38,9 +38,13 @@ def _print_status(estimator: nn.Module, result: Estimate, seconds: float) -> Non
         print(f"Ran {mean_iterations:.0f} layers in {seconds:.1f} s, with no stopping rule.")
     else:
         failed = int((~result.converged).sum())
-        print(f"{failed} of {draws} draws did not converge ({mean_iterations:.0f} iterations on average, {seconds:.1f} s).")
+        print(
+            f"{failed} of {draws} draws did not converge ({mean_iterations:.0f} iterations on average, {seconds:.1f} s)."
+        )
     if result.diverged is not None and bool(result.diverged.any()):
-        message = f"{int(result.diverged.sum())} of {draws} draws diverged, and hold their best earlier iterate"
+        message = (
+            f"{int(result.diverged.sum())} of {draws} draws diverged, and hold their best earlier iterate"
+        )
         warnings.warn(f"{message}: see `diverged` in the result", ResultWarning, stacklevel=1)
 
 
@@ -51,7 +55,10 @@ def _print_errors(errors: dict[str, torch.Tensor], predicted: dict[str, torch.Te
     columns = [(title, found) for title, found in (("", errors), ("predicted ", predicted)) if found]
     if columns:
         names = [name for name in LABELS if name in errors or name in predicted]
-        rows = [[LABELS[name], *(cell for _, found in columns for cell in cells(found.get(name)))] for name in names]
+        rows = [
+            [LABELS[name], *(cell for _, found in columns for cell in cells(found.get(name)))]
+            for name in names
+        ]
         print_table(["dB", *(title + kind for title, _ in columns for kind in ("mean", "median"))], rows)
 
 

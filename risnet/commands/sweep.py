@@ -22,22 +22,50 @@ def _print_case(rows: list[Row]) -> None:
     for row in rows:
         points.setdefault(repr((row.estimator, row.value, row.second_value)), []).append(row)
     extras = {"not_converged": ".0%", "success": ".0%", "seconds_per_draw": ".3g"}
-    extras = {name: spec for name, spec in extras.items() if any(getattr(row, name) is not None for row in rows)}
+    extras = {
+        name: spec for name, spec in extras.items() if any(getattr(row, name) is not None for row in rows)
+    }
     lines = []
-    for found in sorted(points.values(), key=lambda found: list(grouped(rows, "estimator")).index(found[0].estimator)):
+    for found in sorted(
+        points.values(), key=lambda found: list(grouped(rows, "estimator")).index(found[0].estimator)
+    ):
         first, means = found[0], {row.error: f"{row.mean_db:.2f}" for row in found}
-        more = ["" if getattr(first, name) is None else format(getattr(first, name), spec) for name, spec in extras.items()]
-        lines.append([first.label, f"{first.value} {first.second_value}".strip(), *(means.get(name, "") for name in errors), *more])
+        more = [
+            "" if getattr(first, name) is None else format(getattr(first, name), spec)
+            for name, spec in extras.items()
+        ]
+        lines.append(
+            [
+                first.label,
+                f"{first.value} {first.second_value}".strip(),
+                *(means.get(name, "") for name in errors),
+                *more,
+            ]
+        )
     axes = f"{rows[0].parameter} {rows[0].second_parameter}".strip()
-    print_table([rows[0].case, axes, *(f"{name} (dB)" for name in errors), *(name.replace("_", " ") for name in extras)], lines)
+    print_table(
+        [
+            rows[0].case,
+            axes,
+            *(f"{name} (dB)" for name in errors),
+            *(name.replace("_", " ") for name in extras),
+        ],
+        lines,
+    )
     if rows[0].parameter == "T" and not rows[0].second_parameter:
         _print_shortest(rows)
 
 
 def _print_shortest(rows: list[Row]) -> None:
     for name, curve in grouped([row for row in rows if row.success is not None], "estimator").items():
-        best = min((row for row in curve if (row.success or 0) >= 0.5), key=lambda row: row.value, default=None)
-        found = "none of those tried" if best is None else f"{best.value} ({best.success:.0%} of {best.draws} draws)"
+        best = min(
+            (row for row in curve if (row.success or 0) >= 0.5), key=lambda row: row.value, default=None
+        )
+        found = (
+            "none of those tried"
+            if best is None
+            else f"{best.value} ({best.success:.0%} of {best.draws} draws)"
+        )
         print(f"Shortest T at which {name} succeeds on half the draws or more: {found}")
 
 

@@ -38,7 +38,9 @@ class Estimator(nn.Module):
         self.settings = settings
         self.trained_on: Domain | None = None
 
-    def forward(self, problem: AnyProblem, history: bool = False, progress: Progress = no_progress) -> Estimate:
+    def forward(
+        self, problem: AnyProblem, history: bool = False, progress: Progress = no_progress
+    ) -> Estimate:
         """Estimate the channels of every draw.
 
         Args:

@@ -18,8 +18,8 @@ def measure_noise(Y: Tensor, X: Tensor, rank: int, constant_phases: bool = True)
     phases it lies in the row space of X. What is left of Y is noise.
 
     Returns:
-        The variance (B,), and whether it was measured on noise alone. If not, it is an upper
-        estimate from the smallest singular values, which the estimator should refine.
+        The variance (B,), and whether it was measured on noise alone. If not, it comes from the
+        smallest singular values and is biased, so the estimator should refine it.
     """
     Y, X = Y.detach().to(torch.complex128), X.detach().to(torch.complex128)
     (M, T), K = Y.shape[1:], X.shape[1]
@@ -28,7 +28,7 @@ def measure_noise(Y: Tensor, X: Tensor, rank: int, constant_phases: bool = True)
         return abs2(Y - Y @ rows @ rows.mH).sum((1, 2)) / (M * (T - K)), True
     powers = torch.linalg.svdvals(Y).square()
     if min(M, T) > rank and (M - rank) * (T - rank) >= _ENOUGH_ENTRIES:
-        return powers[:, rank:].sum(1) / ((M - rank) * (T - rank)), True
+        return powers[:, rank:].sum(1) / ((M - rank) * (T - rank)), False
     skipped = min(M, T) - math.ceil(min(M, T) / 4)
     return powers[:, skipped:].sum(1) / ((M - skipped) * (T - skipped)), False
 

@@ -55,7 +55,11 @@ def _axis(case: Config, prefix: str, methods: Config) -> tuple[str, list[Any]]:
     if prefix and not parameter:
         return "", [""]
     key = parameter.removeprefix("estimator.").removeprefix("scenario.")
-    owners = [methods[name] for name in case["estimators"]] if parameter.startswith("estimator.") else [case["scenario"]]
+    owners = (
+        [methods[name] for name in case["estimators"]]
+        if parameter.startswith("estimator.")
+        else [case["scenario"]]
+    )
     if not any(key in owner for owner in owners):
         known = sorted({key for owner in owners for key in owner if key != "_target_"})
         raise InputError(f"cannot sweep {parameter!r}: the parameters here are {', '.join(known)}")
@@ -77,10 +81,14 @@ def _case_points(label: str, own: Config, config: Config) -> Iterator[Point]:
         raise InputError("estimators is empty")
     for name in names:
         check_choice("an entry of estimators", name, config["methods"])
-    (parameter, values), (second, seconds) = (_axis(case, prefix, config["methods"]) for prefix in ("", "second_"))
+    (parameter, values), (second, seconds) = (
+        _axis(case, prefix, config["methods"]) for prefix in ("", "second_")
+    )
     for other, value, name in itertools.product(seconds, values, names):
         nodes = _set(case["scenario"], config["methods"][name], parameter, value)
-        yield Point(label, name, parameter, value, second, other, *(_set(*nodes, second, other) if second else nodes))
+        yield Point(
+            label, name, parameter, value, second, other, *(_set(*nodes, second, other) if second else nodes)
+        )
 
 
 def points(config: Config) -> list[Point]:
@@ -93,7 +101,11 @@ def points(config: Config) -> list[Point]:
         check_number("success_db", config["success_db"], -300, 300)
     dtype_named(config["dtype"])
     resolve_device(config["device"])
-    found = [point for label, own in (config["cases"] or {"": {}}).items() for point in _case_points(label, own, config)]
+    found = [
+        point
+        for label, own in (config["cases"] or {"": {}}).items()
+        for point in _case_points(label, own, config)
+    ]
     for point in found:
         build(point.scenario)
         if not isinstance(build(point.estimator), nn.Module):
@@ -119,7 +131,12 @@ def units(config: Config, sweep: list[Point]) -> list[list[Unit]]:
     for point in sweep:
         identity = [*shared, _fingerprint(point.scenario, digest), _fingerprint(point.estimator, digest)]
         key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
-        blocks = [(first, min(config["block"], config["draws"] - first)) for first in range(0, config["draws"], config["block"])]
+        blocks = [
+            (first, min(config["block"], config["draws"] - first))
+            for first in range(0, config["draws"], config["block"])
+        ]
         folder = Path(config["output_dir"]) / "parts"
-        found.append([Unit(point, first, draws, folder / f"{key}-{first}-{draws}.json") for first, draws in blocks])
+        found.append(
+            [Unit(point, first, draws, folder / f"{key}-{first}-{draws}.json") for first, draws in blocks]
+        )
     return found

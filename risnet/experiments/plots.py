@@ -29,7 +29,11 @@ _DEEPEST_DB = -80
 def _position(parameter: str, value: Any) -> Any:
     if parameter.endswith("ris_shape"):
         return math.prod(value)
-    return value if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value) else str(value)
+    return (
+        value
+        if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+        else str(value)
+    )
 
 
 def _positions(rows: list[Row]) -> list[Any]:
@@ -47,7 +51,9 @@ def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool)
     for name, curve in grouped(rows, "estimator").items():
         x = [row.case for row in curve] if by_case else _positions(curve)
         if not isinstance(x[0], str):
-            x, curve = map(list, zip(*sorted(zip(x, curve, strict=True), key=lambda pair: pair[0]), strict=True))
+            x, curve = map(
+                list, zip(*sorted(zip(x, curve, strict=True), key=lambda pair: pair[0]), strict=True)
+            )
         look = style.BOUND if name == BOUND else style.look(name, list(labels).index(name))
         means = np.array([row.mean_db for row in curve])
         low, high = np.array([[row.ci_low_db, row.ci_high_db] for row in curve], dtype=float).T
@@ -57,7 +63,9 @@ def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool)
         else:
             panel.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
         panel.plot(x, means, label=labels[name], **look)
-    panel.set(xlabel="" if by_case else _axis_label(rows[0].parameter), ylabel=f"{LABELS[rows[0].error]} (dB)")
+    panel.set(
+        xlabel="" if by_case else _axis_label(rows[0].parameter), ylabel=f"{LABELS[rows[0].error]} (dB)"
+    )
     if by_case:
         panel.tick_params("x", rotation=60)
     # Without noise the bound is zero, which has no place on this axis.
@@ -106,8 +114,18 @@ def figure_of(rows: list[Row], config: Config) -> Figure:
             else:
                 _curves(panel, shown, labels, by_case)
             published = config["published"] or {}
-            if error in published and published.get("case", "") == case and shown[0].parameter == "inverse_noise_db":
-                look = {"marker": "o", "markersize": 8, "fillstyle": "none", "color": "crimson", "linestyle": ""}
+            if (
+                error in published
+                and published.get("case", "") == case
+                and shown[0].parameter == "inverse_noise_db"
+            ):
+                look = {
+                    "marker": "o",
+                    "markersize": 8,
+                    "fillstyle": "none",
+                    "color": "crimson",
+                    "linestyle": "",
+                }
                 panel.plot(published["values"], published[error], label="Algorithm 1, as published", **look)
             panel.set_title(case.replace("_", " "), fontsize=10)
     figure.suptitle(f"{config['name']}: {config['draws']} draws a point", fontsize=10)
@@ -124,11 +142,15 @@ def write_events(rows: list[Row], figure: Figure, folder: Path) -> None:
             charts: dict[str, list[Row]] = {}
             for row in curve:
                 second = f" {row.second_parameter}={row.second_value}" if row.second_parameter else ""
-                charts.setdefault(f"{row.case or 'sweep'}{second}/{LABELS[row.error]} (dB) against {row.parameter}", []).append(row)
+                charts.setdefault(
+                    f"{row.case or 'sweep'}{second}/{LABELS[row.error]} (dB) against {row.parameter}", []
+                ).append(row)
             for tag, chart in charts.items():
                 x = _positions(chart)
                 whole = all(not isinstance(value, str) and value == int(value) for value in x)
-                for step, row in sorted(zip(map(int, x) if whole else range(len(x)), chart, strict=True), key=lambda pair: pair[0]):
+                for step, row in sorted(
+                    zip(map(int, x) if whole else range(len(x)), chart, strict=True), key=lambda pair: pair[0]
+                ):
                     writer.add_scalar(tag if whole else f"{tag}, by index", row.mean_db, step)
     with SummaryWriter(str(folder / "plot")) as writer:
         writer.add_figure("plot", figure)

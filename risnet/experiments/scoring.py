@@ -23,7 +23,13 @@ def has_ambiguous_scale(estimator: nn.Module) -> bool:
 
 def help_given(estimator: nn.Module) -> str:
     """What of the truth is behind the estimator's figures, for its label. Empty if nothing is."""
-    return "true H_RB" if is_oracle(estimator) else "scale from true h_1" if has_ambiguous_scale(estimator) else ""
+    return (
+        "true H_RB"
+        if is_oracle(estimator)
+        else "scale from true h_1"
+        if has_ambiguous_scale(estimator)
+        else ""
+    )
 
 
 def problem_for(estimator: nn.Module, sample: Sample) -> AnyProblem:
@@ -51,7 +57,9 @@ def errors_of(estimator: nn.Module, estimate: Estimate, truth: dict[str, Tensor]
     means = estimate.means
     for name in means.keys() & truth.keys():
         if means[name].shape[1:] != truth[name].shape[1:]:
-            raise InputError(f"the estimate of {name} is {tuple(means[name].shape)}, not {tuple(truth[name].shape)}")
+            raise InputError(
+                f"the estimate of {name} is {tuple(means[name].shape)}, not {tuple(truth[name].shape)}"
+            )
     if has_ambiguous_scale(estimator) and "H_UR" in truth:
         means = _rescaled(means, truth["H_UR"].to(means["H_UR"]))
     errors = score(means, truth)
@@ -65,4 +73,8 @@ def bound_of(scenario: Scenario) -> dict[str, float]:
     names = ("K", "M", "T", "L", "lambda_S", "lambda_G", "tau_S", "tau_G", "tau_H0", "noise_var")
     M_grid, L_grid = scenario.grids
     bound = replica_bound(M_grid=M_grid, L_grid=L_grid, **{name: getattr(scenario, name) for name in names})
-    return {"S": float(bound.mse_S), "G": float(bound.mse_G)} if bound.converged else {"S": math.nan, "G": math.nan}
+    return (
+        {"S": float(bound.mse_S), "G": float(bound.mse_G)}
+        if bound.converged
+        else {"S": math.nan, "G": math.nan}
+    )

@@ -41,10 +41,16 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 def legend_below(figure: Figure) -> None:
     """One legend for all panels, clear of the data."""
-    entries = {label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle
+        for panel in figure.axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
     columns = max(2, int(figure.get_figwidth() // 2.8))
     if entries:
-        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+        figure.legend(
+            entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False
+        )
 
 
 def save(figure: Figure, path: Path) -> None:

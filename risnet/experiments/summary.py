@@ -102,10 +102,14 @@ def summarise(config: Config, sweep: list[list[Unit]]) -> tuple[list[Row], list[
         results = [result for result in map(read_unit, point_units) if result is not None]
         rows += _rows(point, results, config["success_db"])
         for text in (text for result in results for text in result["warnings"][:1]):
-            warnings.setdefault((point.name, repr(_place(point))), f"{point.name} at {point.parameter}={point.value}: {text}")
+            warnings.setdefault(
+                (point.name, repr(_place(point))), f"{point.name} at {point.parameter}={point.value}: {text}"
+            )
         if repr(_place(point)) not in bounds:
             bound = bound_of(build(point.scenario)).items()
-            bounds[repr(_place(point))] = [Row(*_place(point), BOUND, "", name, float(_db(x))) for name, x in bound]
+            bounds[repr(_place(point))] = [
+                Row(*_place(point), BOUND, "", name, float(_db(x))) for name, x in bound
+            ]
     return rows + [row for found in bounds.values() for row in found], list(warnings.values())
 
 

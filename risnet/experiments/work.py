@@ -42,14 +42,20 @@ def _do(unit: Unit, config: Config) -> None:
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings(record=True, action="always") as caught:
         torch.manual_seed(config["seed"])  # A user's module may draw its weights at random.
         estimator = build(unit.point.estimator).to(device).eval()
-        design = estimator.design(scenario.M, scenario.L, scenario.K, scenario.T) if hasattr(estimator, "design") else None
+        design = (
+            estimator.design(scenario.M, scenario.L, scenario.K, scenario.T)
+            if hasattr(estimator, "design")
+            else None
+        )
         sample = scenario.sample(unit.draws, config["seed"], unit.first, design=design)
         sample = move(sample, device, dtype_named(config["dtype"]))
         problem = problem_for(estimator, sample)
         start = time.perf_counter()
         estimate = estimator(problem if config["give_noise"] else problem._replace(noise_var=None))
     if not isinstance(estimate, Estimate) or not estimate.channels.keys() & sample.truth.keys():
-        raise InputError(f"methods.{unit.point.name} must return a risnet.Estimate of {' or '.join(sample.truth)}")
+        raise InputError(
+            f"methods.{unit.point.name} must return a risnet.Estimate of {' or '.join(sample.truth)}"
+        )
     converged = estimate.converged.tolist()  # This waits for the device.
     result = {
         "format_version": FORMAT_VERSION,
@@ -92,9 +98,18 @@ def _launch(config: Config, waiting: list[Unit], overrides: Sequence[str]) -> No
     folder, workers = Path(config["output_dir"]), min(config["workers"], len(waiting))
     # Dealing in an order fixed by the hashed names evens out slow and fast estimators.
     names = sorted((unit.path.name for unit in waiting), key=lambda name: name[:20])
-    write_text(folder / "jobs" / "plan.json", json.dumps({"config": config, "shares": [names[i::workers] for i in range(workers)]}))
-    arguments = [f"plan={_quoted(folder / 'jobs' / 'plan.json')}", f"hydra.sweep.dir={_quoted(folder / 'jobs')}"]
-    if not any(override.startswith("hydra/launcher=") for override in overrides) or "hydra/launcher=joblib" in overrides:
+    write_text(
+        folder / "jobs" / "plan.json",
+        json.dumps({"config": config, "shares": [names[i::workers] for i in range(workers)]}),
+    )
+    arguments = [
+        f"plan={_quoted(folder / 'jobs' / 'plan.json')}",
+        f"hydra.sweep.dir={_quoted(folder / 'jobs')}",
+    ]
+    if (
+        not any(override.startswith("hydra/launcher=") for override in overrides)
+        or "hydra/launcher=joblib" in overrides
+    ):
         arguments.append(f"hydra.launcher.n_jobs={workers}")
     arguments += overrides
     load_config("worker", ["plan=none", *overrides])
@@ -114,7 +129,9 @@ def _progress(todo: list[Unit]) -> Iterator[None]:
             bar.update(done() - bar.n)
 
     finished, watcher = threading.Event(), threading.Thread(target=watch, daemon=True)
-    with tqdm(total=sum(unit.draws for unit in todo), initial=done(), unit="draw", leave=False, smoothing=0) as bar:
+    with tqdm(
+        total=sum(unit.draws for unit in todo), initial=done(), unit="draw", leave=False, smoothing=0
+    ) as bar:
         watcher.start()
         try:
             yield

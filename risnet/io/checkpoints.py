@@ -44,8 +44,12 @@ def rebuild(record: dict[str, Any], compile: bool = False, chunk: int | None = N
     """The estimator that `describe` described, with frozen weights."""
     kind = _KINDS[record["kind"]]
     if compile and kind is not MessagePassing:
-        raise InputError("compile applies to message passing, and this checkpoint holds a structured estimator")
-    estimator = kind(**record["settings"], chunk=chunk, **({"compile": compile} if kind is MessagePassing else {}))
+        raise InputError(
+            "compile applies to message passing, and this checkpoint holds a structured estimator"
+        )
+    estimator = kind(
+        **record["settings"], chunk=chunk, **({"compile": compile} if kind is MessagePassing else {})
+    )
     estimator.load_state_dict(record["weights"])
     return estimator.requires_grad_(False)
 
@@ -68,9 +72,15 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
         raise InputError(f"{path} is not a risnet checkpoint")
     if record["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {record['format_version']}, newer than {FORMAT_VERSION}: upgrade risnet")
+        raise InputError(
+            f"{path} has format version {record['format_version']}, newer than {FORMAT_VERSION}: upgrade risnet"
+        )
     try:
-        intact = record["digest"] == _digest(record) and record["kind"] in _KINDS and Domain(**record["trained_on"])
+        intact = (
+            record["digest"] == _digest(record)
+            and record["kind"] in _KINDS
+            and Domain(**record["trained_on"])
+        )
     except (KeyError, TypeError, AttributeError):
         intact = False
     if not intact:
@@ -78,7 +88,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content
 
 
-def load_checkpoint(checkpoint: str | Path | None = None, compile: bool = False, chunk: int | None = None) -> Estimator:
+def load_checkpoint(
+    checkpoint: str | Path | None = None, compile: bool = False, chunk: int | None = None
+) -> Estimator:
     """The trained estimator in a checkpoint. None loads the weights shipped for the Rician scenario.
 
     `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps

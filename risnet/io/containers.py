@@ -199,7 +199,9 @@ def _opener(path: Path) -> Callable[[Path], AbstractContextManager[_Scope]]:
         return _open_hdf5
     if head[126:] in (b"IM", b"MI"):
         return _open_mat
-    raise InputError(f"{path} is truncated, or is not a .npz or .mat (v5 to v7.3) file; in Octave, use save -v7")
+    raise InputError(
+        f"{path} is truncated, or is not a .npz or .mat (v5 to v7.3) file; in Octave, use save -v7"
+    )
 
 
 def read_arrays(path: Path, keys: Collection[str], anchor: str) -> Contents:
@@ -211,7 +213,11 @@ def read_arrays(path: Path, keys: Collection[str], anchor: str) -> Contents:
             found = {key: scope[name] for key in keys if (name := _find(scope, key))}
             check_size(str(path), _BYTES_PER_ENTRY * sum(variable.entries for variable in found.values()))
             arrays = {key: variable.read() for key, variable in found.items()}
-            return Contents(arrays, list(dict.fromkeys([*scope, *(name for name in top if not top[name].fields)])), opener is not _open_npz)
+            return Contents(
+                arrays,
+                list(dict.fromkeys([*scope, *(name for name in top if not top[name].fields)])),
+                opener is not _open_npz,
+            )
     except InputError:
         raise
     except Exception as error:  # Three libraries, each with its own errors for a damaged file.

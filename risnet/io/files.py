@@ -23,7 +23,9 @@ def read_problem(path: Path, dtype: torch.dtype | None = None) -> tuple[Assemble
     arrays, names, matlab = read_arrays(path, (*KEYS, "format_version"), anchor="Y")
     version = np.asarray(arrays.pop("format_version", FORMAT_VERSION))
     if version.dtype.kind in "iuf" and (version > FORMAT_VERSION).any():
-        raise InputError(f"{path} has format version {version.max():g}, newer than {FORMAT_VERSION}: upgrade risnet")
+        raise InputError(
+            f"{path} has format version {version.max():g}, newer than {FORMAT_VERSION}: upgrade risnet"
+        )
     # MATLAB's [] is the usual way to leave a field unset.
     given = {key: value for key, value in arrays.items() if np.size(value) > 0 or key in ("Y", "X")}
     try:
@@ -44,7 +46,8 @@ def load_problem(path: str | Path, dtype: torch.dtype | None = None) -> Sample:
 
 def check_output(path: Path, largest_variable: int, *inputs: Path) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
-    if any(path.exists() and source.exists() and path.samefile(source) for source in inputs):
+    target = path.resolve()
+    if target.exists() and any(target.samefile(source) for source in inputs):
         raise InputError(f"the output {path} is the input: choose another name")
     if is_matlab(path) and largest_variable >= _MAT_VARIABLE_BYTES:
         raise InputError(f"a variable in {path} would exceed the 2 GiB that a .mat file holds: write .npz")
@@ -79,8 +82,12 @@ def save_result(
     tensors: dict[str, Tensor | None] = {}
     for name, channel in estimate.channels.items():
         tensors |= {name: channel.mean, f"{name}_var": channel.var}
-    tensors |= {name: getattr(estimate, name) for name in ("converged", "iterations", "diverged", "noise_var")}
+    tensors |= {
+        name: getattr(estimate, name) for name in ("converged", "iterations", "diverged", "noise_var")
+    }
     tensors |= {f"predicted_nmse_{name}": value for name, value in (estimate.predicted_nmse or {}).items()}
     drop = not draws_axis and len(estimate.converged) == 1
-    arrays = {key: _stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None}
+    arrays = {
+        key: _stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None
+    }
     write_arrays(path, {**arrays, "settings": json.dumps(settings or {}), "format_version": FORMAT_VERSION})

@@ -23,7 +23,9 @@ def _paths(rows: list[Row]) -> Paths:
     values = np.array([[row.number(column) for column in _LIMITS] for row in rows])
     for index, column in zip(*np.nonzero(np.abs(values) > list(_LIMITS.values())), strict=True):
         name, limit = list(_LIMITS.items())[column]
-        raise InputError(f"{rows[index].place}: {name} must lie within ±{limit}, not {values[index, column]:g}")
+        raise InputError(
+            f"{rows[index].place}: {name} must lie within ±{limit}, not {values[index, column]:g}"
+        )
     angles = np.radians(values[:, 1:])
     return Paths(10 ** (values[:, 0] / 20) * np.exp(1j * angles[:, 0]), angles[:, 1:3], angles[:, 3:5])
 
@@ -40,7 +42,9 @@ def _is_fast(row: Row) -> bool:
 def _fast(rows: list[Row], chosen: Sequence[int] | None) -> np.ndarray:
     if chosen is None:
         if "fast" not in rows[0].cells:
-            raise InputError("say which BS-RIS paths vary: add a column `fast`, or set scenario.fast_paths=[2,3] or []")
+            raise InputError(
+                "say which BS-RIS paths vary: add a column `fast`, or set scenario.fast_paths=[2,3] or []"
+            )
         return np.array([_is_fast(row) for row in rows])
     if not isinstance(chosen, list | tuple):
         raise InputError(f"scenario.fast_paths must be a list, such as [2,3], not {chosen!r}")
@@ -49,7 +53,9 @@ def _fast(rows: list[Row], chosen: Sequence[int] | None) -> np.ndarray:
     return np.isin(np.arange(1, len(rows) + 1), chosen)
 
 
-def ray_traced_scenario(path: str | Path, fast_paths: Sequence[int] | None = None, **settings: Any) -> RayTracedScenario:
+def ray_traced_scenario(
+    path: str | Path, fast_paths: Sequence[int] | None = None, **settings: Any
+) -> RayTracedScenario:
     """The scenario of a path table.
 
     Args:

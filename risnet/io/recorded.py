@@ -39,7 +39,11 @@ class RecordedScenario(PhysicalScenario):
             raise InputError(f"the file has only {draws} draws: ask for no more")
         if seed.stream != "test" and draws < 2:
             raise InputError("training on a file needs at least 2 draws, so that one can be held out")
-        first, count = {"test": (0, draws), "train": (0, draws - held_out), "validation": (draws - held_out, held_out)}[seed.stream]
+        first, count = {
+            "test": (0, draws),
+            "train": (0, draws - held_out),
+            "validation": (draws - held_out, held_out),
+        }[seed.stream]
         index = first + seed.draw % count
         return select(self.recorded, slice(index, index + 1))
 
@@ -59,8 +63,12 @@ def file_scenario(path: str | Path, inverse_noise_db: float | None = None) -> Re
     sample = load_problem(path, torch.complex128)
     problem = sample.problem
     if not isinstance(problem, Problem) or len(sample.truth) < 2:
-        raise InputError(f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario")
+        raise InputError(
+            f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario"
+        )
     if inverse_noise_db is None:
         inverse_noise_db = float(-10 * noise_of(problem)[0].mean().log10())
     (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
-    return RecordedScenario(M=M, K=K, T=T, ris_shape=problem.ris_shape, inverse_noise_db=inverse_noise_db, recorded=sample)
+    return RecordedScenario(
+        M=M, K=K, T=T, ris_shape=problem.ris_shape, inverse_noise_db=inverse_noise_db, recorded=sample
+    )

@@ -58,7 +58,9 @@ def _header(lines: list[str], required: Collection[str], path: Path) -> tuple[in
         for index, line in enumerate(lines[:50])
         for separator in _SEPARATORS
     ]
-    index, separator, names = max(candidates, key=lambda c: len(set(c[2]) & set(required)), default=(0, ",", []))
+    index, separator, names = max(
+        candidates, key=lambda c: len(set(c[2]) & set(required)), default=(0, ",", [])
+    )
     if missing := [name for name in required if name not in names]:
         raise InputError(f"{path} lacks the column{'s' * (len(missing) > 1)} {', '.join(missing)}")
     if twice := [name for name in names if name and names.count(name) > 1]:
@@ -84,8 +86,10 @@ def read_table(path: Path, required: Collection[str]) -> list[Row]:
             cells, place = [cell.strip() for cell in raw], f"{path}, line {index + 1 + reader.line_num}"
             if not any(cells) or cells[0].startswith("#") or list(map(_column_name, cells)) == names:
                 continue
-            if any(cells[width:]):
-                raise InputError(f"{place} has more cells than the header; with decimal commas, separate by semicolons")
+            if any(cells[width:]) or (separator == "," and len(cells) > len(names)):
+                raise InputError(
+                    f"{place} has more cells than the header; with decimal commas, separate by semicolons"
+                )
             rows.append(Row(place, dict(zip(names, cells + [""] * len(names), strict=False))))
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file: {error}") from None

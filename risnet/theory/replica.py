@@ -36,7 +36,9 @@ def scalar_mmse(precision: np.ndarray, rate: np.ndarray, tau: np.ndarray) -> np.
     integral = 0
     for start, length in (0 * split, split), (split, 30 / (1 + snr)):
         t = start[..., None] + length[..., None] * (_NODES + 1) / 2
-        integral += length / 2 * ((t * np.exp(-t) * expit(threshold[..., None] - snr[..., None] * t)) @ _WEIGHTS)
+        integral += (
+            length / 2 * ((t * np.exp(-t) * expit(threshold[..., None] - snr[..., None] * t)) @ _WEIGHTS)
+        )
     return rate * tau * (1 + snr * integral) / (1 + snr)
 
 
@@ -129,14 +131,18 @@ def replica_bound(
     iterations, running = np.zeros(len(Q_S), int), np.arange(len(Q_S))
     for _ in range(check_count("max_iterations", max_iterations)):
         old = errors[:, running]
-        new = np.maximum(_update({name: x[running] for name, x in p.items()}, old), _ZERO * powers[:, running])
+        new = np.maximum(
+            _update({name: x[running] for name, x in p.items()}, old), _ZERO * powers[:, running]
+        )
         errors[:, running] = new
         iterations[running] += 1
         running = running[(np.abs(new - old) > tol * new).any(0)]
         if len(running) == 0:
             break
     converged = ~np.isin(np.arange(len(Q_S)), running)
-    return ReplicaBound(*(x.reshape(given["K"].shape)[()] for x in (errors[0], errors[1], converged, iterations)))
+    return ReplicaBound(
+        *(x.reshape(given["K"].shape)[()] for x in (errors[0], errors[1], converged, iterations))
+    )
 
 
 def shortest_pilot_length(*, target_mse: ArrayLike, **parameters: Any) -> np.ndarray:

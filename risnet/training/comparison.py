@@ -34,7 +34,9 @@ class ValidationSet(NamedTuple):
 
     @staticmethod
     def of(scenario: Scenario, draws: int, seed: int) -> "ValidationSet":
-        return ValidationSet(scenario, move(scenario.sample(draws, seed, stream="validation"), dtype=torch.complex64))
+        return ValidationSet(
+            scenario, move(scenario.sample(draws, seed, stream="validation"), dtype=torch.complex64)
+        )
 
 
 def _mean_db(estimator: nn.Module, sample: Sample) -> dict[str, float]:
@@ -51,10 +53,18 @@ class Comparison(lightning.Callback):
     """
 
     def __init__(
-        self, folder: Path, scenario: Scenario, levels: list[float], draws: int, seed: int, reference_layers: int
+        self,
+        folder: Path,
+        scenario: Scenario,
+        levels: list[float],
+        draws: int,
+        seed: int,
+        reference_layers: int,
     ) -> None:
         self.folder, self.reference_layers, self.draws, self.seed = folder, reference_layers, draws, seed
-        self.sets = [ValidationSet.of(replace(scenario, inverse_noise_db=level), draws, seed) for level in levels]
+        self.sets = [
+            ValidationSet.of(replace(scenario, inverse_noise_db=level), draws, seed) for level in levels
+        ]
         self.main = self.sets[len(levels) // 2]
         # Errors in dB by set, curve and channel. They are kept in checkpoints, being slow to compute.
         self.references: dict[str, Curves] = {}
@@ -83,10 +93,14 @@ class Comparison(lightning.Callback):
                 others[CONVERGED] = MessagePassing(layers=self.reference_layers)
             if isinstance(sample.problem, Problem):
                 by_gamp = isinstance(estimator, MessagePassing)
-                others[ORACLE] = Oracle(min(self.reference_layers, 500)) if by_gamp else Structured(oracle=True)
+                others[ORACLE] = (
+                    Oracle(min(self.reference_layers, 500)) if by_gamp else Structured(oracle=True)
+                )
             self.references[key] = {name: _mean_db(other, sample) for name, other in others.items()}
             if bound := bound_of(data.scenario):
-                self.references[key][BOUND] = {name: float(decibels(torch.tensor(x))) for name, x in bound.items()}
+                self.references[key][BOUND] = {
+                    name: float(decibels(torch.tensor(x))) for name, x in bound.items()
+                }
         return {TRAINED: _mean_db(estimator, sample), **self.references[key]}
 
     @torch.no_grad()
@@ -122,7 +136,9 @@ class Comparison(lightning.Callback):
         for name, module in (TRAINED, estimator), (UNTRAINED, self._untrained(estimator)):
             errors = score(module(sample.problem, history=True).history or {}, truth)
             by_layer[name] = {channel: decibels(error.mean(0)).tolist() for channel, error in errors.items()}
-        by_noise = {data.scenario.inverse_noise_db: self._curves(estimator, data, device) for data in self.sets}
+        by_noise = {
+            data.scenario.inverse_noise_db: self._curves(estimator, data, device) for data in self.sets
+        }
         drawn = {
             "error against layer": figures.against_layer(by_layer, self.latest),
             "error against noise": figures.against_noise(by_noise),

@@ -47,7 +47,12 @@ def against_noise(by_noise: dict[float, Curves]) -> Figure:
     names = next(iter(by_noise.values()))
     for panel, channel in zip(axes, names[TRAINED], strict=True):
         for name in (name for name in names if channel in names[name]):
-            panel.plot(list(by_noise), [found[name][channel] for found in by_noise.values()], label=name, **_LOOKS[name])
+            panel.plot(
+                list(by_noise),
+                [found[name][channel] for found in by_noise.values()],
+                label=name,
+                **_LOOKS[name],
+            )
         panel.set(xlabel="1 / noise variance (dB)", ylabel=f"{LABELS[channel]} (dB)")
     style.legend_below(figure)
     return figure

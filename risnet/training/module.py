@@ -54,7 +54,12 @@ class Unfolding(lightning.LightningModule):
     """
 
     def __init__(
-        self, estimator: Estimator, stream: ChannelStream, validation: Sample, domain: Domain, config: dict[str, Any]
+        self,
+        estimator: Estimator,
+        stream: ChannelStream,
+        validation: Sample,
+        domain: Domain,
+        config: dict[str, Any],
     ) -> None:
         super().__init__()
         self.estimator, self.stream, self.validation = estimator, stream, validation
@@ -101,7 +106,9 @@ class Unfolding(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         def factor(step: int) -> float:
-            return min(1, (step + 1) / _WARM_UP_STEPS) * max(0.5 ** (step / self.config["half_life"]), _LEAST_RATE)
+            return min(1, (step + 1) / _WARM_UP_STEPS) * max(
+                0.5 ** (step / self.config["half_life"]), _LEAST_RATE
+            )
 
         optimizer = torch.optim.Adam(self.parameters(), self.config["learning_rate"], betas=(0.9, 0.99))
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)

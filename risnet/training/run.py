@@ -54,7 +54,9 @@ class _Saver(lightning.Callback):
         if trainer.is_global_zero:
             save_weights(self.folder / "weights.pt", module.record())
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any
+    ) -> None:
         if trainer.global_step % self.every == 0 and trainer.global_step > self.saved_at:
             self._save(trainer, module)
 
@@ -66,7 +68,9 @@ def _estimator(config: Config) -> Estimator:
     node = with_checkpoint(config["estimator"], config["checkpoint"])
     estimator = build({**node, "learnable": True} if "learnable" in node else node)
     if not isinstance(estimator, MessagePassing | Structured) or estimator.oracle:
-        raise InputError("this estimator has nothing to train: use estimator=learnable, structured or unfolded")
+        raise InputError(
+            "this estimator has nothing to train: use estimator=learnable, structured or unfolded"
+        )
     estimator.trained_on = None
     return estimator.requires_grad_()
 
@@ -133,7 +137,11 @@ def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tup
     noise_range, levels = _noise_levels(config, scenario)
     draws, seed = config["validation_draws"], config["seed"]
     comparison = Comparison(folder / "events", scenario, levels, draws, seed, config["reference_layers"])
-    seen = [Domain.of(data.sample.problem) for data in comparison.sets if noise_range[0] <= data.scenario.inverse_noise_db <= noise_range[1]]
+    seen = [
+        Domain.of(data.sample.problem)
+        for data in comparison.sets
+        if noise_range[0] <= data.scenario.inverse_noise_db <= noise_range[1]
+    ]
     domain = seen[0]._replace(snr_db=[seen[0].snr_db[0], seen[-1].snr_db[1]])
     stream = ChannelStream(scenario, noise_range, config["batch_size"], seed)
     recorded = {key: value for key, value in config.items() if key != "output_dir"}

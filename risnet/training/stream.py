@@ -34,4 +34,6 @@ class ChannelStream(IterableDataset[Sample]):
     def __iter__(self) -> Iterator[Sample]:
         for batch in itertools.count(self.first_batch):
             first = (batch * self.ranks + self.rank) * self.batch_size
-            yield move(concatenate([self._draw(first + i) for i in range(self.batch_size)]), dtype=torch.complex64)
+            yield move(
+                concatenate([self._draw(first + i) for i in range(self.batch_size)]), dtype=torch.complex64
+            )

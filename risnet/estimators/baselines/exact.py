@@ -40,10 +40,16 @@ class ExactPosterior(Estimator):
     def _nodes(self, entries: int, rate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Values of S (n, entries), their log-weights (n,), and the support of each (n,)."""
         masks, log_priors = _supports(entries, rate)
-        uniform = torch.quasirandom.SobolEngine(2 * entries, scramble=True, seed=0).draw(self.points, dtype=torch.float64).to(rate)
+        uniform = (
+            torch.quasirandom.SobolEngine(2 * entries, scramble=True, seed=0)
+            .draw(self.points, dtype=torch.float64)
+            .to(rate)
+        )
         normal = torch.polar((-(-uniform[:, ::2]).log1p()).sqrt(), 2 * torch.pi * uniform[:, 1::2])
         shares = ((log_priors - log_priors[1:].max()) / 2).exp()
-        counts = [1] + [min(self.points, max(64, 2 ** round(float((share * self.points).log2())))) for share in shares[1:]]
+        counts = [1] + [
+            min(self.points, max(64, 2 ** round(float((share * self.points).log2())))) for share in shares[1:]
+        ]
         nodes = torch.cat([normal[:count] * mask for count, mask in zip(counts, masks, strict=True)])
         repeats = torch.tensor(counts, device=rate.device)
         support = torch.arange(len(counts), device=rate.device).repeat_interleave(repeats)
@@ -65,11 +71,15 @@ class ExactPosterior(Estimator):
         W = scaled.H_0 + problem.A_B @ s.view(-1, M_grid, L_grid) @ problem.R
         gram = torch.einsum("nab,kj->nakbj", W.mH @ W, X.conj() @ X.T).reshape(-1, 1, L_grid * K, L_grid * K)
         weighted = (W.mH @ Y @ X.mH).flatten(1)[:, None] * masks / noise
-        precision = gram * masks[:, :, None] * masks[:, None, :] / noise + torch.eye(L_grid * K, device=Y.device)
+        precision = gram * masks[:, :, None] * masks[:, None, :] / noise + torch.eye(
+            L_grid * K, device=Y.device
+        )
         factor = torch.linalg.cholesky(precision)
         covariance = torch.cholesky_inverse(factor)
         g = (covariance @ weighted[..., None])[..., 0]
-        evidence = (weighted.conj() * g).real.sum(-1) - 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+        evidence = (weighted.conj() * g).real.sum(-1) - 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(
+            -1
+        )
         shares = (evidence + log_priors + log_weights[:, None]).flatten().softmax(0).view(evidence.shape)
 
         def moments(weights: Tensor, values: Tensor, var: Tensor, rows: int) -> Gaussian:
@@ -84,5 +94,8 @@ class ExactPosterior(Estimator):
         # The empty support is exact; of the others, no few points may carry the posterior.
         resolved = per_node[support > 0].square().sum() < 1 / _LEAST_EFFECTIVE_POINTS
         progress(1)
-        channels = {name: Gaussian(x.mean.to(dtype), x.var.to(dtype.to_real())) for name, x in restore(problem, scaled, S, G).items()}
+        channels = {
+            name: Gaussian(x.mean.to(dtype), x.var.to(dtype.to_real()))
+            for name, x in restore(problem, scaled, S, G).items()
+        }
         return Estimate(channels, resolved[None], torch.ones(1, dtype=torch.int64, device=Y.device))

@@ -50,7 +50,9 @@ def gamp(
         variance_step = step.maximum(control.first[:, None, None])
         v_bar = damp(state.v_bar, state.v_predicted, variance_step)
         precision = 1 / (v_bar + noise)
-        residual = (1 - step) * state.residual + step * precision * (Y - state.predicted + v_bar * state.residual)
+        residual = (1 - step) * state.residual + step * precision * (
+            Y - state.predicted + v_bar * state.residual
+        )
         v_residual = damp(state.v_residual, precision, variance_step)
         mean_bar = (1 - step) * state.mean_bar + step * state.mean
         precision = A_power.mT @ v_residual @ B_power.mT

@@ -46,7 +46,9 @@ class Parafac(ProtocolEstimator):
             gram = state.H.mH @ state.H * pattern_gram * (K / length)
             U = torch.linalg.solve(gram + regulariser, (phases.conj() * (state.H.mH @ Y)) @ X.mH)
             new = Factors(ridge(Y, phases * (U @ X), seen.noise), U)
-            changes = (abs2(a - b).sum((1, 2)) / abs2(a).sum((1, 2)) for a, b in zip(new[:2], state[:2], strict=True))
+            changes = (
+                abs2(a - b).sum((1, 2)) / abs2(a).sum((1, 2)) for a, b in zip(new[:2], state[:2], strict=True)
+            )
             settled = torch.stack(list(changes)).amax(0) < self.tol**2
             state = where(converged, state, new)
             iterations, converged = iterations + ~converged, converged | settled

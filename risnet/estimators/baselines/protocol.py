@@ -59,9 +59,14 @@ class ProtocolEstimator(Estimator):
             )
         noise = noise_of(problem)[0]
         paths_per_slot = (abs2(X).sum(0) * abs2(phases).sum(0)).mean()
-        unit, H_unit = (signal_power(problem.Y, noise) / paths_per_slot).sqrt(), mean_power(problem.H_bar).sqrt()
+        unit, H_unit = (
+            (signal_power(problem.Y, noise) / paths_per_slot).sqrt(),
+            mean_power(problem.H_bar).sqrt(),
+        )
         relative = (noise / unit.square()).clamp(min=1e-12)[:, None, None]
-        seen = Observation(in_units(problem.Y, 1 / unit), X, phases, in_units(problem.H_bar, 1 / H_unit), relative)
+        seen = Observation(
+            in_units(problem.Y, 1 / unit), X, phases, in_units(problem.H_bar, 1 / H_unit), relative
+        )
         H, U, converged, iterations = self._factorise(seen)
         means = {"H_RB": in_units(H, H_unit).to(dtype), "H_UR": in_units(U, unit / H_unit).to(dtype)}
         progress(len(H))

@@ -29,13 +29,8 @@ class ConcatenatedLR(Estimator):
         if isinstance(problem, Problem):
             problem = without_phases(problem, "this GAMP baseline")
         scaled = normalise(problem, PriorSettings(), self.grid_ratio)
-        Y, X, H_0, noise, grids = scaled.Y, scaled.X, scaled.H_0, scaled.noise[:, 0], scaled.grids
-        if isinstance(problem, Problem):
-            assert grids is not None
-            A_B, A_R = grids.A_B[None], torch.kron(grids.vertical, grids.horizontal)[None]
-            R = A_R.mH @ A_R
-        else:
-            A_B, R = problem.A_B, problem.R
+        Y, X, H_0, noise = scaled.Y, scaled.X, scaled.H_0, scaled.noise[:, 0]
+        A_B, R = scaled.dense_bases(problem)
 
         effective = noise
         if not self.oracle:
@@ -50,7 +45,9 @@ class ConcatenatedLR(Estimator):
         if not self.oracle:
             P = G.mean @ X
             doubt = (abs2(H_0) @ G.var @ abs2(X)).mean((1, 2), keepdim=True)
-            S, done, more = gamp(Y - H_0 @ P, A_B, R @ P, noise + doubt, scaled.prior_S, self.layers, self.tol)
+            S, done, more = gamp(
+                Y - H_0 @ P, A_B, R @ P, noise + doubt, scaled.prior_S, self.layers, self.tol
+            )
             converged, iterations = converged & done, iterations + more
         progress(len(Y))
         noise_var = noise.flatten() * scaled.Y_unit.square()

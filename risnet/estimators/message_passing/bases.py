@@ -8,11 +8,21 @@ import torch
 from torch import Tensor
 
 from risnet.channels.arrays import basis
-from risnet.estimators.message_passing.planes import left_block, left_times, right_block, split, times
+from risnet.estimators.message_passing.planes import (
+    join,
+    left_block,
+    left_times,
+    right_block,
+    rotate,
+    split,
+    times,
+)
 from risnet.problem import abs2
 
 # Up to this many grid points, one dense product with A_R beats two thin ones with its factors.
 _DENSE_GRID = 128
+# From this many antennas on, an FFT beats the product with A_B.
+_FFT_ANTENNAS = 128
 
 
 class Dense(NamedTuple):
@@ -49,11 +59,39 @@ class Kronecker(NamedTuple):
         return Kronecker(self.vertical.mT, self.horizontal.mT).apply(x)
 
 
+class Matrix(NamedTuple):
+    """Left multiplication by A_B, as its (B|1, 2M, 2M') block."""
+
+    block: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        return left_times(self.block, x)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return left_times(self.block.mT, x)
+
+
+class Fourier(NamedTuple):
+    """Left multiplication by a steering basis: the first M rows of a DFT of length M', times a phase.
+
+    Attributes:
+        phase: (1, M, 2, 1) the basis's first column.  points: M'.
+    """
+
+    phase: Tensor
+    points: int
+
+    def apply(self, x: Tensor) -> Tensor:
+        return rotate(split(torch.fft.fft(join(x), dim=1)[:, : self.phase.shape[1]]), self.phase)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return split(torch.fft.ifft(join(rotate(x, self.phase, -1)), self.points, dim=1, norm="forward"))
+
+
 class Bases(NamedTuple):
     """A_B and R in the form that is cheapest to apply.
 
     Attributes:
-        A_B: (B|1, 2M, 2M') left block.
         A_B_power: (B|1, M, M') |A_B|^2, or (B|1, 1, M') if its rows are equal, as for steering
             vectors. Then v_mu and v_d are the same in every row and are computed once.
         A_R: if set, R = A_R^H A_R, and A_B is applied between the two, where the matrix is smallest.
@@ -62,7 +100,7 @@ class Bases(NamedTuple):
         R_power_vertical: then the vertical factor (1, L2', L2').
     """
 
-    A_B: Tensor
+    A_B: Matrix | Fourier
     A_B_power: Tensor
     A_R: Dense | Kronecker | None = None
     R: Dense | None = None
@@ -72,15 +110,15 @@ class Bases(NamedTuple):
     def apply(self, S: Tensor) -> Tensor:
         """A_B S R: (B, M', 2, L') -> (B, M, 2, L')."""
         if self.A_R is not None:
-            return self.A_R.apply(left_times(self.A_B, self.A_R.adjoint(S)))
-        product = left_times(self.A_B, S)
+            return self.A_R.apply(self.A_B.apply(self.A_R.adjoint(S)))
+        product = self.A_B.apply(S)
         return product if self.R is None else self.R.apply(product)
 
     def adjoint(self, x: Tensor) -> Tensor:
         """A_B^H x R^H: (B, M, 2, L') -> (B, M', 2, L')."""
         if self.A_R is not None:
-            return self.A_R.apply(left_times(self.A_B.mT, self.A_R.adjoint(x)))
-        return left_times(self.A_B.mT, x if self.R is None else self.R.adjoint(x))
+            return self.A_R.apply(self.A_B.adjoint(self.A_R.adjoint(x)))
+        return self.A_B.adjoint(x if self.R is None else self.R.adjoint(x))
 
     def spread(self, var: Tensor) -> Tensor:
         """|A_B|^2 var |R|^2: (B, M', 1, L') -> (B, M|1, 1, L')."""
@@ -88,7 +126,7 @@ class Bases(NamedTuple):
 
     def gather(self, precision: Tensor) -> Tensor:
         """|A_B|^2^T precision |R|^2^T: (B, M, 1, L') -> (B, M'|1, 1, L')."""
-        if self.A_B_power.shape[1] == 1 and self.A_B.shape[1] > 2:
+        if self.A_B_power.shape[1] < precision.shape[1]:
             summed = precision.sum(1, keepdim=True) * self.A_B_power[:, :, None, :1]
         else:
             summed = left_times(self.A_B_power.mT, precision)
@@ -114,7 +152,7 @@ def general_bases(A_B: Tensor, R: Tensor) -> Bases:
     inspect = not (A_B.requires_grad or R.requires_grad or A_B.is_meta)
     if inspect and _is_close(power, power[:, :1, :1]):
         power = power[:, :1]
-    bases = Bases(left_block(split(A_B)), power.contiguous())
+    bases = Bases(Matrix(left_block(split(A_B))), power.contiguous())
     if inspect and _is_close(R, torch.eye(R.shape[1], device=R.device)):
         return bases
     return bases._replace(R=Dense(right_block(split(R))), R_power=abs2(R))
@@ -136,9 +174,16 @@ class Grids(NamedTuple):
         """H A_R^H: (..., L') -> (..., L)."""
         return Grids(self.A_B, self.horizontal.mH, self.vertical.mH).to_grid(H)
 
-    def bases(self) -> Bases:
+    def bases(self, fft: bool = True) -> Bases:
         """The operator form, which never holds R."""
-        bases = Bases(left_block(split(self.A_B[None])), abs2(self.A_B[None, :1]))
+        M, points = self.A_B.shape
+        by_fft = fft and M >= _FFT_ANTENNAS
+        A_B = (
+            Fourier(split(self.A_B[None, :, :1]), points)
+            if by_fft
+            else Matrix(left_block(split(self.A_B[None])))
+        )
+        bases = Bases(A_B, abs2(self.A_B[None, :1]))
         factors = self.vertical, self.horizontal
         if all(factor.shape[0] == factor.shape[1] for factor in factors):
             return bases

@@ -24,12 +24,19 @@ def recomputed(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> R
     return checkpoint(advance, model, run, tol, offsets, use_reentrant=False, preserve_rng_state=False)
 
 
-class _Compiled:
+class Compiled:
     """One graph per problem size, for any number of draws. Falls back to eager, with a warning."""
 
     def __init__(self) -> None:
         self.graph: Advance | None = torch.compile(advance, fullgraph=True, dynamic=False, options=_OPTIONS)
+        warnings.filterwarnings(
+            "ignore", "Torchinductor does not support code generation for complex"
+        )  # The FFTs.
         self.marked: Callable[[], Tensor | None] = lambda: None
+
+    @property
+    def available(self) -> bool:
+        return self.graph is not None
 
     def __call__(self, model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
         if self.graph is None or model.Y.shape[0] == 1:
@@ -41,7 +48,7 @@ class _Compiled:
             with torch._dynamo.config.patch(cache_size_limit=_MAX_GRAPHS):
                 return self.graph(model, run, tol, offsets)
         except torch._dynamo.exc.BackendCompilerFailed as error:
-            reason = str(error).strip().splitlines()[0]
+            reason = str(error.inner_exception).strip().partition("\n")[0]
             warnings.warn(f"torch.compile failed, so risnet runs in eager mode: {reason}", stacklevel=2)
             self.graph = None
             return advance(model, run, tol, offsets)
@@ -54,6 +61,6 @@ def _mark_draws(x: Tensor) -> Tensor:
 
 
 @functools.cache
-def compiled() -> Advance:
+def compiled() -> Compiled:
     """The process's one compiled `advance`."""
-    return _Compiled()
+    return Compiled()

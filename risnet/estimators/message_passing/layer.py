@@ -12,7 +12,14 @@ from torch import Tensor
 
 from risnet.estimators.message_passing.bases import Bases
 from risnet.estimators.message_passing.damping import damp
-from risnet.estimators.message_passing.planes import abs2, adjoint_times, left_times, right_block, times, total
+from risnet.estimators.message_passing.planes import (
+    abs2,
+    adjoint_times,
+    left_times,
+    right_block,
+    times,
+    total,
+)
 from risnet.estimators.message_passing.priors import Prior, posterior, refit
 
 
@@ -216,5 +223,7 @@ def layer(model: Model, old: State, steps: Steps, gains: Gains) -> tuple[State, 
         v_mu, alpha, v_alpha, s_bar,
         noise, prior_S, prior_G,
     )  # fmt: skip
-    misfit = total(torch.addcmul(e_weighted, e_precision, wg, value=-1).square()) / total(e_precision.square())
+    misfit = total(torch.addcmul(e_weighted, e_precision, wg, value=-1).square()) / total(
+        e_precision.square()
+    )
     return state, cost, misfit

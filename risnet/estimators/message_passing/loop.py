@@ -44,7 +44,9 @@ class Run(NamedTuple):
     def start(state: State, damping: float | str) -> "Run":
         cost = torch.full_like(state.noise.flatten(), torch.inf)
         flags = [torch.full_like(cost, value, dtype=torch.bool) for value in (True, False, False)]
-        status = Status(flags[0], flags[1], flags[2], torch.zeros_like(cost, dtype=torch.int64), cost, cost.clone())
+        status = Status(
+            flags[0], flags[1], flags[2], torch.zeros_like(cost, dtype=torch.int64), cost, cost.clone()
+        )
         best = map_tensors(torch.clone, state.output._replace(s=torch.zeros_like(state.output.s)))
         return Run(state, Control.start(damping, cost), status, best, cost.new_zeros(len(cost), SIGNALS))
 
@@ -62,9 +64,13 @@ def _signals(old: State, new: State, misfit: Tensor, best_misfit: Tensor) -> Ten
     """(B, SIGNALS) in about [-1, 1], by which a learned network can slow down before it blows up.
 
     For G and S: how large the move was, and whether it turned back. Then how far the misfit has risen.
+    Like the controller's decisions, they carry no gradient.
     """
     found = []
-    for before, after, behind in (old.output.g, new.output.g, new.g_bar), (old.output.s, new.output.s, new.s_bar):
+    for before, after, behind in (
+        (old.output.g, new.output.g, new.g_bar),
+        (old.output.s, new.output.s, new.s_bar),
+    ):
         move, lead = after - before, before - behind
         size = total(move.square()) + 1e-12
         found.append(1 + (size / (total(before.square()) + size)).log().clamp(min=-10) / 4)
@@ -77,7 +83,9 @@ def choose_steps(run: Run, offsets: Tensor | None) -> tuple[Steps, Gains]:
     """The controller's step times the learned factors, capped at 1, and the learned gains."""
     steps, gains = run.control.step.view(-1, 1, 1, 1, 1).expand(-1, 3, -1, -1, -1), Gains()
     if offsets is not None:
-        factors = (offsets[:, 0] + (run.signals[:, :, None] * offsets[:, 1:]).sum(1)).exp()[:, :, None, None, None]
+        factors = (offsets[:, 0] + (run.signals[:, :, None] * offsets[:, 1:]).sum(1)).exp()[
+            :, :, None, None, None
+        ]
         steps, gains = (steps * factors[:, :3]).clamp(max=1), Gains(*factors[:, 3:].unbind(1))
     return Steps(*steps.maximum(run.control.first.view(-1, 1, 1, 1, 1)).unbind(1)), gains
 

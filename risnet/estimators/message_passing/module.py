@@ -139,7 +139,9 @@ class MessagePassing(Estimator):
         step: Advance = advance
         if self.use_compile:
             step = compiled()
-        elif torch.is_grad_enabled() and (model.Y.requires_grad or (offsets is not None and offsets.requires_grad)):
+        elif torch.is_grad_enabled() and (
+            model.Y.requires_grad or (offsets is not None and offsets.requires_grad)
+        ):
             step = recomputed
 
         layers: list[dict[str, Tensor]] = []
@@ -153,7 +155,9 @@ class MessagePassing(Estimator):
         kept: tuple[Estimate, Tensor] | None = None
         for restart in range(self.restarts):
             run = self.start(scaled, model, restart)
-            outcome = unroll(step, model, run, self.layers, self.tol, offsets, watch if history else None, report)
+            outcome = unroll(
+                step, model, run, self.layers, self.tol, offsets, watch if history else None, report
+            )
             estimate, cost = _conclude(problem, scaled, model, outcome)
             if history:
                 estimate = estimate._replace(history=stack_layers(layers))

@@ -25,6 +25,12 @@ def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def rotate(x: Tensor, factor: Tensor, sign: int = 1) -> Tensor:
+    """x times `factor` entry by entry, or times its conjugate if `sign` is -1."""
+    a, b, c, d = x[:, :, 0], x[:, :, 1], factor[:, :, 0], sign * factor[:, :, 1]
+    return torch.stack((a * c - b * d, a * d + b * c), 2)
+
+
 def total(x: Tensor) -> Tensor:
     """Sum over each draw: (B, rows, P, columns) -> (B,)."""
     return x.sum((1, 2, 3))

@@ -51,6 +51,14 @@ class Normalised(NamedTuple):
     Y_unit: Tensor
     grids: Grids | None
 
+    def dense_bases(self, problem: AnyProblem) -> tuple[Tensor, Tensor]:
+        """A_B (B|1, M, M') and R (B|1, L', L') as matrices, for the baselines."""
+        if isinstance(problem, AngularProblem):
+            return problem.A_B, problem.R
+        assert self.grids is not None
+        A_R = torch.kron(self.grids.vertical, self.grids.horizontal)[None]
+        return self.grids.A_B[None], A_R.mH @ A_R
+
 
 def without_phases(problem: Problem, estimator: str) -> Problem:
     """Refuse phases, unless they are all ones."""
@@ -91,7 +99,9 @@ def normalise(problem: AnyProblem, settings: PriorSettings, grid_ratio: float) -
         lambda_G = per_draw(settings.lambda_G, problem.lambda_G, rate_G)
         # The power that a unit of variance in every entry of S gives an entry of W.
         reach = mean_power(problem.A_B) * mean_power(problem.R) * problem.A_B.shape[2] * H_0.shape[2]
-        S_power = per_draw(settings.tau_S, problem.tau_S, mean_power(H_0) * problem.A_B.shape[2] / (M * reach))
+        S_power = per_draw(
+            settings.tau_S, problem.tau_S, mean_power(H_0) * problem.A_B.shape[2] / (M * reach)
+        )
         W_power = mean_power(H_0) + reach * lambda_S * S_power
         G_power = per_draw(settings.tau_G, problem.tau_G, Z_power / (H_0.shape[2] * W_power * lambda_G))
         tau_S = tau_G = per_draw(1.0)

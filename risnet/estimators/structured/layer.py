@@ -46,7 +46,14 @@ class Tuning(NamedTuple):
     absorbed: Tensor
 
 
-UNTRAINED = {"steps": (1.0, 0.7), "pace": (1.0, 1.0), "floor": (1e-3, 1e-3), "pooling": (2.0, 1.0), "doubt": (1.0,), "absorbed": (0.3,),}
+UNTRAINED = {
+    "steps": (1.0, 0.7),
+    "pace": (1.0, 1.0),
+    "floor": (1e-3, 1e-3),
+    "pooling": (2.0, 1.0),
+    "doubt": (1.0,),
+    "absorbed": (0.3,),
+}
 # Updates of the spectra in a layer, and samples of the users' error for them.
 _SWEEPS, _SAMPLES = 2, 1
 
@@ -55,7 +62,9 @@ def initial_state(data: Data, noise: Tensor, hypotheses: int) -> State:
     """Nothing known: white users of unit power, and a white D with a quarter of H_bar's power."""
     B, K, L = data.Y.shape[0], data.X.shape[1], data.H_bar.shape[2]
     white = identity(data.Y.new_empty(L)).repeat(B, K, 1, 1)
-    beliefs = Beliefs(noise.new_ones(B, K), noise.new_full((B, K, hypotheses), 0.2), noise.new_zeros(B, 1, hypotheses))
+    beliefs = Beliefs(
+        noise.new_ones(B, K), noise.new_full((B, K, hypotheses), 0.2), noise.new_zeros(B, 1, hypotheses)
+    )
     M_grid, L_grid = data.A_B.shape[2], data.A_R.shape[2]
     spectra = Spectra(noise.new_full((B, M_grid), 0.25 / M_grid), noise.new_full((B, L_grid), 1 / L_grid))
     return State(data.Y.new_zeros(B, L, K), white, white, beliefs, spectra, noise)

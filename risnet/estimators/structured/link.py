@@ -98,7 +98,9 @@ def _reweighted(spectrum: Tensor, seen: Tensor, expected: Tensor, pace: Tensor, 
     return spectrum + floor * spectrum.mean(1, keepdim=True)
 
 
-def refit(data: Data, spectra: Spectra, white: Whitening, rotated: Tensor, pace: Tensor, floor: Tensor) -> Spectra:
+def refit(
+    data: Data, spectra: Spectra, white: Whitening, rotated: Tensor, pace: Tensor, floor: Tensor
+) -> Spectra:
     """Move both spectra toward the energy of `rotated` = D P + N along each steering vector.
 
     `rotated` is (n, B, M, T), and the energies of its n parts add. `pace` and `floor` are (2,): for the base station's side, then the RIS's.

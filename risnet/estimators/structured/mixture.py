@@ -67,7 +67,9 @@ def _outer(columns: Tensor) -> Tensor:
     return columns @ columns.mH
 
 
-def _weigh(message: Message, dictionary: Dictionary, known: Tensor, white: Tensor, power: Tensor) -> _Hypothesis:
+def _weigh(
+    message: Message, dictionary: Dictionary, known: Tensor, white: Tensor, power: Tensor
+) -> _Hypothesis:
     """The prior `known` (B, K, L, L) + `white` (B, K) I + one more cluster of `power` (B, K)."""
     eye = identity(known)
     base = known + white[..., None, None] * eye
@@ -121,7 +123,9 @@ def _weigh(message: Message, dictionary: Dictionary, known: Tensor, white: Tenso
     )
 
 
-def denoise(message: Message, dictionary: Dictionary, beliefs: Beliefs, pooling: Tensor) -> tuple[Posterior, Beliefs]:
+def denoise(
+    message: Message, dictionary: Dictionary, beliefs: Beliefs, pooling: Tensor
+) -> tuple[Posterior, Beliefs]:
     """Each user's posterior under the mixture, and the beliefs refitted to it.
 
     `pooling` (2,) is how strongly a user's background, and its power, lean on the other users'.

@@ -13,10 +13,31 @@ from risnet.estimators.noise import noise_of, signal_power
 from risnet.estimators.structured import link
 from risnet.estimators.structured.algebra import diagonal
 from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
-from risnet.estimators.structured.layer import LEAST_NOISE, UNTRAINED, State, Tuning, initial_state, layer, linearise
+from risnet.estimators.structured.layer import (
+    LEAST_NOISE,
+    UNTRAINED,
+    State,
+    Tuning,
+    initial_state,
+    layer,
+    linearise,
+)
 from risnet.estimators.structured.link import Data
 from risnet.estimators.structured.mixture import Dictionary
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, in_units, map_tensors, mean_power, move, select, stack_layers, where
+from risnet.problem import (
+    AnyProblem,
+    Estimate,
+    Gaussian,
+    Problem,
+    abs2,
+    in_units,
+    map_tensors,
+    mean_power,
+    move,
+    select,
+    stack_layers,
+    where,
+)
 
 _GRID_RATIO = 2
 _ERROR_SAMPLES = 16
@@ -54,7 +75,9 @@ class Structured(Estimator):
         oracle: bool = False,
         chunk: int | None = None,
     ) -> None:
-        super().__init__(layers=layers, tol=tol, max_clusters=max_clusters, learnable=learnable, oracle=oracle)
+        super().__init__(
+            layers=layers, tol=tol, max_clusters=max_clusters, learnable=learnable, oracle=oracle
+        )
         check_flags(learnable=learnable, oracle=oracle)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.max_clusters = check_count("max_clusters", max_clusters)
@@ -104,10 +127,16 @@ class Structured(Estimator):
         for index in range(self.layers):
             running = ~(converged | diverged)
             # Finished draws are frozen, so leaving them out changes no result.
-            kept = running.nonzero()[:, 0] if self.tol > 0 and not history else torch.arange(len(noise), device=noise.device)
+            kept = (
+                running.nonzero()[:, 0]
+                if self.tol > 0 and not history
+                else torch.arange(len(noise), device=noise.device)
+            )
             if len(kept) == 0:
                 break
-            part = layer(select(data, kept), dictionary, select(state, kept), self._tuning(index, noise), learn_noise)
+            part = layer(
+                select(data, kept), dictionary, select(state, kept), self._tuning(index, noise), learn_noise
+            )
             proposal = certain(map_tensors(lambda x, new, kept=kept: x.index_copy(0, kept, new), state, part))
             change = abs2(proposal.U - state.U).sum((1, 2))
             doubt = diagonal(proposal.covariance).sum((1, 2))
@@ -145,10 +174,17 @@ def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
         rows = torch.linalg.qr(X.mH).Q
         Y, X = Y @ rows, X @ rows
     A_B = basis(M, grid_points(M, _GRID_RATIO)) * np.sqrt(M)
-    A_R = ris_basis(ris_shape, (grid_points(ris_shape[0], _GRID_RATIO), grid_points(ris_shape[1], _GRID_RATIO)))
+    A_R = ris_basis(
+        ris_shape, (grid_points(ris_shape[0], _GRID_RATIO), grid_points(ris_shape[1], _GRID_RATIO))
+    )
     bases = (torch.as_tensor(array[None], device=Y.device) for array in (A_B, A_R * np.sqrt(L)))
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, *bases)
-    return data, _Units(H_unit, U_unit, Y_unit), (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B), not exact
+    return (
+        data,
+        _Units(H_unit, U_unit, Y_unit),
+        (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B),
+        not exact,
+    )
 
 
 def _fast_part(data: Data, state: State) -> Tensor:

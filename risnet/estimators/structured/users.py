@@ -60,7 +60,9 @@ class System:
         return U @ self.pilots if self.data.phases is None else self.data.reflected(U) @ self.white.right
 
     def _from_slots(self, P: Tensor) -> Tensor:
-        return P @ self.pilots.mH if self.data.phases is None else self.data.correlated(P @ self.white.right.mH)
+        return (
+            P @ self.pilots.mH if self.data.phases is None else self.data.correlated(P @ self.white.right.mH)
+        )
 
     def predict(self, U: Tensor) -> Tensor:
         """H P(U) in the eigenbases: (..., B, L, K) -> (..., B, M, T)."""
@@ -70,7 +72,9 @@ class System:
         """The joint posterior covariance times `target` (n, B, L, K). `start` is a guess."""
 
         def apply(U: Tensor) -> Tensor:
-            return self._from_slots(_per_column(self.grams, self._to_slots(U))) + _per_column(self.prior_precision, U)
+            return self._from_slots(_per_column(self.grams, self._to_slots(U))) + _per_column(
+                self.prior_precision, U
+            )
 
         def dot(a: Tensor, b: Tensor) -> Tensor:
             return (a.conj() * b).real.sum((-2, -1), keepdim=True) + 1e-100
@@ -100,7 +104,9 @@ class System:
         root = self.white.weights.sqrt()
         weighted = root * torch.cat(((root * observed)[None], self.white.rotate(in_data)))
         from_prior = _per_column(cholesky(self.prior_precision), in_prior.expand(-1, B, -1, -1))
-        target = self._from_slots(self.H.mH @ weighted) + torch.cat((torch.zeros_like(guess)[None], from_prior))
+        target = self._from_slots(self.H.mH @ weighted) + torch.cat(
+            (torch.zeros_like(guess)[None], from_prior)
+        )
         solved = self._solve(target, torch.cat((guess[None], torch.zeros_like(from_prior))))
         return solved[0], solved[1:]
 

@@ -1,0 +1,7 @@
+sizes: [fig5, fig8, large, ris32]    # ris32 is measured for memory alone
+parts: [iteration, accuracy, memory]
+device: auto
+threads: null              # null is PyTorch's default
+compile: true              # false leaves out torch.compile, which takes about a minute a size
+repeats: 5
+output: null               # also write the figures to this JSON file

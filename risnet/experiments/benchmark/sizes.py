@@ -1,0 +1,30 @@
+"""The problem sizes of the benchmark."""
+
+from typing import NamedTuple
+
+import torch
+
+from risnet.channels.prior import PriorScenario
+from risnet.channels.rician import RicianScenario
+from risnet.channels.scenario import Scenario
+from risnet.problem import Sample, move
+
+
+class Size(NamedTuple):
+    """A scenario, the draws and iterations of one timing, and the batches tried for the floor."""
+
+    scenario: Scenario
+    draws: int
+    iterations: int
+    floor_batches: tuple[int, ...]
+
+    def sample(self, device: torch.device, draws: int | None = None) -> Sample:
+        return move(self.scenario.sample(draws or self.draws), device, torch.complex64)
+
+
+SIZES = {
+    "fig5": Size(PriorScenario(), 64, 40, (2, 4, 8, 16, 32, 64)),
+    "fig8": Size(RicianScenario(), 32, 40, (2, 4, 8, 16, 32)),
+    "large": Size(RicianScenario(M=256, ris_shape=(16, 16), K=32, T=64), 2, 20, (1, 2)),
+    "ris32": Size(RicianScenario(M=256, ris_shape=(32, 32), K=32, T=64), 1, 3, (1,)),
+}
