@@ -9,6 +9,7 @@ from typing import Any
 
 from risnet import __version__
 from risnet.config import CONFIG_DIR, choices, load_config
+from risnet.devices import keep_freed_memory
 from risnet.errors import InputError
 
 # Each command's summary and examples. Its code is risnet.commands.NAME, loaded when it runs.
@@ -115,6 +116,7 @@ def _run(arguments: list[str]) -> None:
         ]
         config = load_config(command, [x for x in overrides if x not in for_hydra])
         module = importlib.import_module(f"risnet.commands.{command}")
+        keep_freed_memory()
         module.run(config, *for_hydra)
 
 

@@ -1,6 +1,7 @@
 """Hydra configs: composing them from a command line, and building the objects they name."""
 
 import inspect
+import pkgutil
 import re
 import sys
 from collections.abc import Sequence
@@ -15,7 +16,6 @@ from hydra.errors import (
     MissingConfigException,
     OverrideParseException,
 )
-from hydra.utils import get_object
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -100,10 +100,9 @@ def target_of(node: Any) -> Any:
     if "" not in sys.path:  # As `python -m` does, but last, so that it shadows nothing.
         sys.path.append("")
     try:
-        return get_object(node["_target_"])
-    except ImportError as error:
-        cause = error.__cause__ or str(error).splitlines()[0]
-        raise InputError(f"cannot import {node['_target_']}: {cause}") from None
+        return pkgutil.resolve_name(node["_target_"])
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"cannot import {node['_target_']}: {error}") from None
 
 
 def built(value: Any) -> Any:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from risnet.estimators.noise import measure_noise
+from risnet.estimators.noise import measure_noise, noise_of
 from risnet.problem import AngularProblem, AnyProblem, abs2, known_link, mean_power, move, phases_of, select
 
 # A direction counts if its gain is within 30 dB of the mean gain.
@@ -52,9 +52,10 @@ def _identifiability(problem: AnyProblem) -> list[str]:
         return []
     name = "G" if isinstance(problem, AngularProblem) else "H_UR"
     return [
-        f"{name} is not identifiable from the pilots in {int(short.sum())} of {len(short)} draws: the effective "
-        f"rank is {int(ranks[short].median())}, for {K * L} unknowns. The rest of the estimate comes from the "
-        "prior alone. Vary the RIS phases during the pilots (with estimator=structured), or send more pilots"
+        f"{name} is not identifiable from the pilots in {int(short.sum())} of {len(short)} draws: "
+        f"the effective rank is {int(ranks[short].median())}, for {K * L} unknowns. "
+        "The rest of the estimate comes from the prior alone. "
+        "Vary the RIS phases during the pilots (with estimator=structured), or send more pilots"
     ]
 
 
@@ -64,7 +65,7 @@ def _noise_mismatch(problem: AnyProblem) -> list[str]:
     first = select(problem, slice(0, 64))
     measured, exact = measure_noise(first.Y, first.X, known_link(first).shape[2], phases_of(first) is None)
     rounding = 1e-10 * mean_power(first.Y)
-    ratio = float(((first.noise_var + rounding) / (measured + rounding)).median())
+    ratio = float(((noise_of(first)[0] + rounding) / (measured + rounding)).median())
     if ratio > _NOISE_FACTOR * (1 if exact else 10) or (exact and ratio < 1 / _NOISE_FACTOR):
         return [
             f"noise_var is {ratio:.2g} times the noise seen in Y. It should be the variance of one complex "

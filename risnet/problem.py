@@ -125,6 +125,18 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     return node
 
 
+def leaves(tree: Any) -> list[Tensor]:
+    """All tensors of a tree."""
+    found: list[Tensor] = []
+
+    def note(x: Tensor) -> Tensor:
+        found.append(x)
+        return x
+
+    map_tensors(note, tree)
+    return found
+
+
 def select(tree: Tree, draws: slice | Tensor) -> Tree:
     """Keep some draws of a problem, sample or estimate. Shared tensors stay shared."""
     return map_tensors(lambda x: x if x.shape[0] == 1 else x[draws], tree)

@@ -196,9 +196,20 @@ def test_progress_adds_up_to_the_draws():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"layers": 0}, {"layers": 2.5}, {"tol": -1}, {"damping": 0}, {"damping": "fast"}, {"lambda_S": 2}, {"tau_G": 0},
-     {"compile": "no"}, {"restarts": True}, {"grid_ratio": 0.5}, {"tol": float("nan")}],
-)  # fmt: skip
+    [
+        {"layers": 0},
+        {"layers": 2.5},
+        {"tol": -1},
+        {"damping": 0},
+        {"damping": "fast"},
+        {"lambda_S": 2},
+        {"tau_G": 0},
+        {"compile": "no"},
+        {"restarts": True},
+        {"grid_ratio": 0.5},
+        {"tol": float("nan")},
+    ],
+)
 def test_bad_settings_are_named(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         MessagePassing(**settings)

@@ -91,7 +91,7 @@ def test_the_exact_posterior_is_bayes_rule_by_brute_force(K):
         "lambda_S": 0.4,
         "lambda_G": 0.5,
     }
-    problem = prior(1, 3, **settings, tau_S=0.5, tau_G=2.0, inverse_noise_db=-3).problem
+    problem = prior(1, 3, **settings, tau_S=0.5, tau_G=2.0, inverse_noise_db=-3 * K**2).problem
     torch.manual_seed(0)
     S, G = (
         torch.randn(1_000_000, K, K, dtype=torch.complex128) * tau**0.5 * (torch.rand(1_000_000, K, K) < rate)

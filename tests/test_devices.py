@@ -8,9 +8,9 @@ from small import distance, prior, rician, single
 
 from risnet import MessagePassing, Structured
 from risnet.devices import resolve_device
-from risnet.estimators.message_passing import compiled
+from risnet.estimators.message_passing import execution, series
 from risnet.estimators.message_passing.loop import advance
-from risnet.problem import move
+from risnet.problem import leaves, move
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 PROBLEMS = {
@@ -48,12 +48,34 @@ def test_a_layer_is_one_graph(name):
     assert len(graphs) == 1
 
 
+@pytest.mark.parametrize(("damping", "draws"), [("adaptive", 6), (0.6, 6), ("adaptive", 1)])
+def test_committing_by_rows_is_exactly_committing_by_masks(damping, draws):
+    estimator = MessagePassing(damping=damping, learn_priors=True)
+    scaled, model = estimator.prepare(rician(draws, M=30, K=10, T=16, ris_shape=(4, 4)).problem)
+    by_rows, by_masks = estimator.start(scaled, model), estimator.start(scaled, model)
+    step, tol, held = execution.executor(False, True, False), torch.tensor(3e-3), 0
+    for _ in range(150):
+        before = by_masks.state.output.g
+        by_rows, by_masks = step(model, by_rows, tol, None), advance(model, by_masks, tol, None)
+        held += int((before == by_masks.state.output.g).flatten(1).all(1).sum())
+        assert all(torch.equal(a, b) for a, b in zip(leaves(by_rows), leaves(by_masks), strict=True))
+    assert 0 < held < 150 * draws
+
+
+def test_the_series_of_compiled_code_are_exact_to_rounding(monkeypatch):
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
+    x = torch.linspace(0, 1, 1001)
+    assert (series.log1p(x) - torch.log1p(x.double())).abs().max() < 2e-7
+    assert (series.exp_minus(40 * x) - torch.exp(-40 * x.double())).abs().max() < 3e-6
+    assert (series.exp_minus(20 * x) * torch.exp(20 * x.double()) - 1).abs().max() < 2e-5
+
+
 @pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")
 def test_the_compiled_estimator_agrees_with_the_eager_one():
     problem = single(prior(7).problem)
     with torch.no_grad():
         fast, plain = (MessagePassing(200, tol=1e-3, compile=flag)(problem) for flag in (True, False))
-    assert compiled.compiled().available and len(set(plain.iterations.tolist())) > 2
+    assert execution.compiler_works(on_cpu=True) and len(set(plain.iterations.tolist())) > 2
     assert torch.equal(fast.iterations, plain.iterations) and distance(fast.means, plain.means) < 1e-4
 
 
@@ -63,7 +85,7 @@ def test_without_a_compiler_it_runs_eagerly_and_says_so(monkeypatch):
 
     real = torch.compile
     monkeypatch.setattr(torch, "compile", lambda function, **_: real(function, backend=no_compiler))
-    monkeypatch.setattr("risnet.estimators.message_passing.module.compiled", compiled.Compiled)
+    monkeypatch.setattr(execution, "compiled", execution.Compiled)
     problem = rician().problem
     with pytest.warns(UserWarning, match="eager mode.*No working C\\+\\+ compiler"):
         result = MessagePassing(5, compile=True)(problem)

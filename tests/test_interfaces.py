@@ -89,7 +89,8 @@ def test_demo(command, tmp_path):
 def test_estimating_loads_neither_lightning_nor_matplotlib(command):
     command("simulate", "output=p.npz", "draws=1", *RICIAN_OPTIONS)
     code = (
-        "import sys, risnet.cli; assert risnet.cli.main(['estimate', 'input=p.npz', 'estimator=unfolded']) == 0;"
+        "import sys; from risnet.cli import main;"
+        "assert main(['estimate', 'input=p.npz', 'estimator=unfolded']) == 0;"
         "assert not {'lightning', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -5,7 +5,10 @@ from small import distance, mean_db
 from risnet import InputError, Structured, load_problem, ray_traced_scenario
 from risnet.diagnostics import concerns
 
-HEADER = "link,gain_db,phase_deg,arrival_azimuth_deg,arrival_elevation_deg,departure_azimuth_deg,departure_elevation_deg"
+HEADER = (
+    "link,gain_db,phase_deg,arrival_azimuth_deg,arrival_elevation_deg,"
+    "departure_azimuth_deg,departure_elevation_deg"
+)
 TABLE = f"""{HEADER},fast
 bs,-20,90,30,0,-30,0,0
 bs,-40.5,10,-12.5,5,40,-20,1

@@ -17,9 +17,13 @@ def blind(sample):
 
 @pytest.mark.parametrize(
     ("changes", "users_db", "link_db"),
-    [({"inverse_noise_db": 80}, -11, -14), ({}, -22.5, -21), ({"inverse_noise_db": 110}, -31, -27),
-     ({"inverse_noise_db": 100, "T": 14}, -20, -20)],
-)  # fmt: skip
+    [
+        ({"inverse_noise_db": 80}, -11, -14),
+        ({}, -22.5, -21),
+        ({"inverse_noise_db": 110}, -31, -27),
+        ({"inverse_noise_db": 100, "T": 14}, -20, -20),
+    ],
+)
 def test_accuracy_and_error_bars_on_the_papers_scenario(changes, users_db, link_db):
     sample = single(RicianScenario(**changes).sample(16))
     result = Structured()(blind(sample))
@@ -49,10 +53,19 @@ def test_changing_phases_make_a_rank_one_link_solvable(pattern):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"M": 1}, {"K": 1}, {"T": 1}, {"ris_shape": (1, 1)}, {"ris_shape": (1, 7)}, {"M": 4}, {"inverse_noise_db": 30},
-     {"inverse_noise_db": float("inf")}, {"T": 2, "phases": "on_off"}],
+    [
+        {"M": 1},
+        {"K": 1},
+        {"T": 1},
+        {"ris_shape": (1, 1)},
+        {"ris_shape": (1, 7)},
+        {"M": 4},
+        {"inverse_noise_db": 30},
+        {"inverse_noise_db": float("inf")},
+        {"T": 2, "phases": "on_off"},
+    ],
     ids=str,
-)  # fmt: skip
+)
 @pytest.mark.parametrize("estimator", [Structured(6), MessagePassing(50)], ids=["structured", "algorithm1"])
 def test_corner_sizes_end_finite(changes, estimator):
     if "phases" in changes and isinstance(estimator, MessagePassing):

@@ -15,9 +15,17 @@ from risnet.config import choices, load_config
 from risnet.experiments.plan import points
 
 SWEEP = [
-    "sweep", *RICIAN_OPTIONS, "estimators=[algorithm1,structured,three_phase,oracle]", "values=[90,100]", "draws=6",
-    "block=2", "methods.algorithm1.layers=40", "methods.structured.layers=2", "methods.oracle.layers=30", "device=cpu",
-]  # fmt: skip
+    "sweep",
+    *RICIAN_OPTIONS,
+    "estimators=[algorithm1,structured,three_phase,oracle]",
+    "values=[90,100]",
+    "draws=6",
+    "block=2",
+    "methods.algorithm1.layers=40",
+    "methods.structured.layers=2",
+    "methods.oracle.layers=30",
+    "device=cpu",
+]
 
 
 def table(folder):
@@ -147,9 +155,16 @@ def test_an_estimator_parameter_leaves_the_other_estimators_alone():
 
 @pytest.mark.parametrize(
     ("option", "message"),
-    [("parameter=snr", "cannot sweep 'snr'"), ("estimators=[best]", "algorithm1, unfolded"), ("values=[1,1]", "different"),
-     ("values=[90,loud]", "inverse_noise_db"), ("scenario.phases=dft", "cannot use `phases`"), ("workers=0", "workers"),
-     ("methods.oracle._target_=absent.Class", "cannot import"), ("hydra/launcher=cloud", "joblib")],
-)  # fmt: skip
+    [
+        ("parameter=snr", "cannot sweep 'snr'"),
+        ("estimators=[best]", "algorithm1, unfolded"),
+        ("values=[1,1]", "different"),
+        ("values=[90,loud]", "inverse_noise_db"),
+        ("scenario.phases=dft", "cannot use `phases`"),
+        ("workers=0", "workers"),
+        ("methods.oracle._target_=absent.Class", "cannot import"),
+        ("hydra/launcher=cloud", "joblib"),
+    ],
+)
 def test_bad_sweeps(refusal, option, message):
     assert message in refusal(*SWEEP, option)

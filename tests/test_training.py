@@ -15,9 +15,15 @@ from risnet.training.run import train
 from risnet.training.stream import ChannelStream
 
 QUICK = [
-    *RICIAN_OPTIONS, "estimator.layers=5", "batch_size=4", "validation_draws=8", "reference_layers=10",
-    "trainer.enable_progress_bar=false", "trainer.accelerator=cpu",
-]  # fmt: skip
+    *RICIAN_OPTIONS,
+    "estimator.layers=5",
+    "batch_size=4",
+    "learning_rate=0.005",
+    "validation_draws=8",
+    "reference_layers=10",
+    "trainer.enable_progress_bar=false",
+    "trainer.accelerator=cpu",
+]
 
 
 def run(folder, *options, callbacks=()):

@@ -12,7 +12,7 @@ from risnet.commands.table import print_table
 from risnet.config import Config
 from risnet.devices import resolve_device, threads
 from risnet.errors import check_choice, check_count, check_flags
-from risnet.estimators.message_passing.compiled import compiled
+from risnet.estimators.message_passing.execution import compiler_works
 from risnet.experiments.benchmark import memory, timing
 from risnet.experiments.benchmark.sizes import SIZES
 from risnet.io.atomic import check_writable, write_text
@@ -30,7 +30,7 @@ def _listed(name: str, value: Any, choices: Any) -> list[str]:
 
 def _time(name: str, config: Config, device: torch.device, with_accuracy: bool) -> dict[str, Any]:
     times = timing.per_iteration(SIZES[name], device, config["repeats"], config["compile"])
-    if config["compile"] and not compiled().available:
+    if config["compile"] and not compiler_works(device.type == "cpu"):
         del times["compiled"]
     rows = [
         [key, f"{x * 1e6:.0f}", f"{x / times['floor']:.2f}", f"{times['numpy'] / x:.1f}"]

@@ -39,7 +39,8 @@ def _print_status(estimator: nn.Module, result: Estimate, seconds: float) -> Non
     else:
         failed = int((~result.converged).sum())
         print(
-            f"{failed} of {draws} draws did not converge ({mean_iterations:.0f} iterations on average, {seconds:.1f} s)."
+            f"{failed} of {draws} draws did not converge "
+            f"({mean_iterations:.0f} iterations on average, {seconds:.1f} s)."
         )
     if result.diverged is not None and bool(result.diverged.any()):
         message = (

@@ -20,7 +20,6 @@ def run(config: Config) -> None:
         rows = [[name, *(f"{x[c]:.2f}" if c in x else "" for c in channels)] for name, x in curves.items()]
         print_table(["", *(f"{LABELS[channel]} (dB)" for channel in channels)], rows)
     folder = Path(config["output_dir"])
-    print(
-        f"Use:  risnet estimate estimator=unfolded checkpoint={folder / 'checkpoints' / 'weights.pt'} input=FILE"
-    )
+    weights = folder / "checkpoints" / "weights.pt"
+    print(f"Use:  risnet estimate estimator=unfolded checkpoint={weights} input=FILE")
     print(f"View: tensorboard --logdir {folder / 'events'}")

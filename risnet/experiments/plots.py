@@ -119,7 +119,7 @@ def figure_of(rows: list[Row], config: Config) -> Figure:
                 and published.get("case", "") == case
                 and shown[0].parameter == "inverse_noise_db"
             ):
-                look = {
+                look: dict[str, Any] = {
                     "marker": "o",
                     "markersize": 8,
                     "fillstyle": "none",

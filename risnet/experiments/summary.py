@@ -96,7 +96,8 @@ def _rows(point: Point, results: list[dict[str, Any]], success_db: float | None)
 def summarise(config: Config, sweep: list[list[Unit]]) -> tuple[list[Row], list[str]]:
     """All rows, with the replica bound where it holds, and the warnings that estimators gave."""
     rows: list[Row] = []
-    bounds, warnings = {}, {}
+    bounds: dict[str, list[Row]] = {}
+    warnings: dict[tuple[str, str], str] = {}
     for point_units in sweep:
         point = point_units[0].point
         results = [result for result in map(read_unit, point_units) if result is not None]

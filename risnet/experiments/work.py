@@ -17,7 +17,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from risnet.config import CONFIG_DIR, Config, build, dtype_named, load_config
-from risnet.devices import resolve_device, threads
+from risnet.devices import keep_freed_memory, resolve_device, threads
 from risnet.errors import InputError
 from risnet.experiments.plan import Unit, points, units
 from risnet.experiments.scoring import errors_of, problem_for
@@ -85,6 +85,7 @@ def _work(config: Config, share: Sequence[Unit]) -> None:
 def _job(job: DictConfig) -> None:
     """One launched job. Bad input ends it quietly: the sweep then meets that unit itself, and reports it."""
     plan = json.loads(Path(job.plan).read_text())
+    keep_freed_memory()
     with suppress(InputError):
         share = set(plan["shares"][job.worker])
         _work(plan["config"], [unit for unit in _distinct(plan["config"]) if unit.path.name in share])

@@ -73,7 +73,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a risnet checkpoint")
     if record["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {record['format_version']}, newer than {FORMAT_VERSION}: upgrade risnet"
+            f"{path} has format version {record['format_version']}, "
+            f"newer than {FORMAT_VERSION}: upgrade risnet"
         )
     try:
         intact = (

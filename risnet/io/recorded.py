@@ -29,7 +29,7 @@ class RecordedScenario(PhysicalScenario):
     def __post_init__(self) -> None:
         super().__post_init__()
         Y, X = self.recorded.problem[:2]
-        if (self.M, self.K, self.T) != (Y.shape[1], *X.shape[1:]):
+        if (Y.shape[1], *X.shape[1:]) != (self.M, self.K, self.T):
             raise InputError("a file fixes M, K and T")
 
     def _draw(self, seed: Seed) -> Sample:

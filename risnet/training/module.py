@@ -122,6 +122,6 @@ class Unfolding(lightning.LightningModule):
         self.skipped_steps, self.first_step = checkpoint["skipped_steps"], checkpoint["global_step"]
 
 
-def _unchanged(batch: Sample) -> Sample:
+def _unchanged(batch: Any) -> Sample:
     """The default would turn `ris_shape` into a list."""
     return batch

@@ -121,7 +121,7 @@ def _trainer(config: Config, folder: Path, callbacks: list[lightning.Callback]) 
     }  # fmt: skip
     try:
         return lightning.Trainer(**{**ours, **options})
-    except (MisconfigurationException, TypeError, ValueError) as error:
+    except (MisconfigurationException, ImportError, TypeError, ValueError) as error:
         raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
 
 

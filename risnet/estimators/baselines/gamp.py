@@ -11,6 +11,8 @@ from risnet.estimators.message_passing.priors import Prior, posterior
 from risnet.problem import Gaussian, abs2, where
 
 _CHECK_EVERY = 10
+# Variances that fall as fast as the means settle can lock in a wrong support at high SNR.
+_VARIANCE_PACE = 0.3
 
 
 class _State(NamedTuple):
@@ -58,7 +60,7 @@ def gamp(
         precision = A_power.mT @ v_residual @ B_power.mT
         weighted = precision * mean_bar + A.mH @ residual @ B.mH
         found = posterior(prior, planes.split(weighted), precision[:, :, None])
-        mean, var = planes.join(found.mean), found.var[:, :, 0]
+        mean, var = planes.join(found.mean), damp(state.var, found.var[:, :, 0], _VARIANCE_PACE * step)
         predicted, v_predicted = A @ mean @ B, A_power @ var @ B_power
         cost = found.divergence + ((abs2(Y - predicted) + v_predicted) / noise).sum((1, 2))
 

@@ -15,6 +15,9 @@ class OnOff(ProtocolEstimator):
     With fewer slots, the elements that were never on are estimated as zero; with more, the cycle repeats.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def design(self, M: int, L: int, K: int, T: int) -> Design:
         slots = np.arange(T)
         return Design(dft_columns(K, slots), (np.arange(L)[:, None] == slots // K % L).astype(complex))

@@ -19,6 +19,9 @@ class ThreePhase(ProtocolEstimator):
     whatever was never measured is estimated as zero.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def design(self, M: int, L: int, K: int, T: int) -> Design:
         groups = math.ceil(L / M)
         spare = max(T - L - (K - 1) * groups, 0)

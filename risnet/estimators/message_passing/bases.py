@@ -38,25 +38,37 @@ class Dense(NamedTuple):
 
 
 class Kronecker(NamedTuple):
-    """Right multiplication by kron(vertical, horizontal), which is never formed.
+    """Right multiplication by A_R = kron(vertical, horizontal), which is never formed.
+
+    The real and imaginary parts change places with L2 on the small side of the product, so that
+    the large side is never transposed.
 
     Attributes:
-        vertical: (1, 2 n2, 2 m2) block.  horizontal: (1, 2 n1, 2 m1) block.
+        vertical: (1, 2 L2, 2 L2') block with its rows in the order (L2, part).
+        horizontal: (1, 2 L1, 2 L1') block.
     """
 
     vertical: Tensor
     horizontal: Tensor
 
+    @staticmethod
+    def of(vertical: Tensor, horizontal: Tensor) -> "Kronecker":
+        by_part = right_block(split(vertical[None])).unflatten(1, (2, -1))
+        return Kronecker(by_part.transpose(1, 2).flatten(1, 2), right_block(split(horizontal[None])))
+
     def apply(self, x: Tensor) -> Tensor:
-        """(B, rows, 2, n2 n1) -> (B, rows, 2, m2 m1)."""
-        n1, n2 = self.horizontal.shape[1] // 2, self.vertical.shape[1] // 2
-        along_h = x.reshape(-1, 2, n2, n1).transpose(1, 2).reshape(-1, 2 * n1) @ self.horizontal[0]
-        m1 = along_h.shape[1] // 2
-        along_v = along_h.view(-1, n2, 2, m1).permute(0, 3, 2, 1).reshape(-1, 2 * n2) @ self.vertical[0]
-        return along_v.view(*x.shape[:2], m1, 2, -1).permute(0, 1, 3, 4, 2).flatten(3)
+        """(B, rows, 2, L) -> (B, rows, 2, L')."""
+        L1, L2 = self.horizontal.shape[1] // 2, self.vertical.shape[1] // 2
+        along = x.reshape(-1, 2, L2, L1).transpose(1, 2).reshape(-1, 2 * L1) @ self.horizontal[0]
+        along = along.view(-1, 2 * L2, along.shape[1] // 2)
+        return torch.bmm(self.vertical.mT.expand(along.shape[0], -1, -1), along).view(*x.shape[:3], -1)
 
     def adjoint(self, x: Tensor) -> Tensor:
-        return Kronecker(self.vertical.mT, self.horizontal.mT).apply(x)
+        """(B, rows, 2, L') -> (B, rows, 2, L)."""
+        on_grid = x.reshape(-1, self.vertical.shape[2], self.horizontal.shape[2] // 2)
+        along = torch.bmm(self.vertical.expand(on_grid.shape[0], -1, -1), on_grid)
+        along = along.view(-1, self.horizontal.shape[2]) @ self.horizontal[0].T
+        return along.view(*x.shape[:2], self.vertical.shape[1] // 2, 2, -1).transpose(2, 3).flatten(3)
 
 
 class Matrix(NamedTuple):
@@ -191,7 +203,7 @@ class Grids(NamedTuple):
         if self.vertical.shape[1] * self.horizontal.shape[1] <= _DENSE_GRID:
             A_R = Dense(right_block(split(torch.kron(*factors)[None])))
         else:
-            A_R = Kronecker(*(right_block(split(factor[None])) for factor in factors))
+            A_R = Kronecker.of(*factors)
         vertical, horizontal = (abs2(factor.mH @ factor)[None] for factor in factors)
         return bases._replace(A_R=A_R, R_power=horizontal, R_power_vertical=vertical)
 

@@ -51,6 +51,14 @@ class Run(NamedTuple):
         return Run(state, Control.start(damping, cost), status, best, cost.new_zeros(len(cost), SIGNALS))
 
 
+class Proposal(NamedTuple):
+    """The run if every draw moves on; (B,) which do, and whose old iterate is their best so far."""
+
+    run: Run
+    accepted: Tensor
+    improved: Tensor
+
+
 class Outcome(NamedTuple):
     """What is kept of a finished run."""
 
@@ -83,15 +91,15 @@ def choose_steps(run: Run, offsets: Tensor | None) -> tuple[Steps, Gains]:
     """The controller's step times the learned factors, capped at 1, and the learned gains."""
     steps, gains = run.control.step.view(-1, 1, 1, 1, 1).expand(-1, 3, -1, -1, -1), Gains()
     if offsets is not None:
-        factors = (offsets[:, 0] + (run.signals[:, :, None] * offsets[:, 1:]).sum(1)).exp()[
-            :, :, None, None, None
-        ]
+        logarithms = offsets[:, 0] + (run.signals[:, :, None] * offsets[:, 1:]).sum(1)
+        factors = logarithms.exp()[:, :, None, None, None]
         steps, gains = (steps * factors[:, :3]).clamp(max=1), Gains(*factors[:, 3:].unbind(1))
-    return Steps(*steps.maximum(run.control.first.view(-1, 1, 1, 1, 1)).unbind(1)), gains
+    first = run.control.first.view(-1, 1, 1, 1, 1)
+    return Steps(*(steps * (1 - first) + first).unbind(1)), gains
 
 
-def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
-    """One layer with its control. It has no host synchronisation and no data-dependent branch.
+def propose(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Proposal:
+    """One layer and the verdict on it. It has no host synchronisation and no data-dependent branch.
 
     Args:
         tol: () the stopping tolerance; 0 never stops.
@@ -122,8 +130,14 @@ def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
         torch.where(accepted, cost, status.cost),
         torch.where(improved, misfit.detach(), status.best_misfit),
     )
-    state, best = where(accepted, proposal, state), where(improved, state.output, best)
-    return Run(state, control.after(cost, accepted), status, best, signals)
+    return Proposal(Run(proposal, control.after(cost, accepted), status, best, signals), accepted, improved)
+
+
+def advance(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Run:
+    """The run after one more layer: `propose`, with its verdict applied by masks."""
+    proposed, accepted, improved = propose(model, run, tol, offsets)
+    state, best = where(accepted, proposed.state, run.state), where(improved, run.state.output, run.best)
+    return proposed._replace(state=state, best=best)
 
 
 Advance = Callable[[Model, Run, Tensor, Tensor | None], Run]
@@ -143,7 +157,7 @@ def unroll(
     watch: Callable[[Output], None] | None,
     progress: Progress,
 ) -> Outcome:
-    """Apply `step`, which is `advance` or its compiled form, `layers` times.
+    """Apply `step`, which is `advance` in some form, `layers` times.
 
     Finished draws are frozen, so dropping them from the batch changes no result.
 

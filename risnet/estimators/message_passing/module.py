@@ -9,10 +9,10 @@ from risnet.channels.scenario import complex_normal
 from risnet.errors import InputError, check_count, check_flags, check_number
 from risnet.estimators.base import Estimator, Progress, no_progress
 from risnet.estimators.message_passing import planes
-from risnet.estimators.message_passing.compiled import compiled, recomputed
+from risnet.estimators.message_passing.execution import executor
 from risnet.estimators.message_passing.layer import Model, Output, Steps, initial_state
 from risnet.estimators.message_passing.learned import LearnedOffsets
-from risnet.estimators.message_passing.loop import Advance, Outcome, Run, advance, choose_steps, unroll
+from risnet.estimators.message_passing.loop import Outcome, Run, advance, choose_steps, unroll
 from risnet.estimators.message_passing.scaling import (
     Normalised,
     PriorSettings,
@@ -21,10 +21,11 @@ from risnet.estimators.message_passing.scaling import (
     restore_means,
     without_phases,
 )
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, stack_layers, where
+from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, leaves, stack_layers, where
 
-# Entries of S, W, Z and Y in a chunk: on a CPU what stays in cache, on a GPU what fills it.
-_CHUNK_ENTRIES = {"cpu": 250_000, "other": 16_000_000}
+# Entries of S, W, Z and Y in a chunk: what stays in a core's cache, and what fills a GPU.
+# Eager kernels cost more to launch, and so take chunks of twice the size.
+_CPU_ENTRIES, _GPU_ENTRIES = 130_000, 16_000_000
 # An estimate that leaves this many times the energy of Y unexplained has diverged.
 _HOPELESS_MISFIT = 2.0
 
@@ -98,7 +99,9 @@ class MessagePassing(Estimator):
         else:
             M_grid, L_grid = problem.A_B.shape[2], problem.R.shape[1]
         entries = (M_grid + M) * L_grid + M * (K + T)
-        return max(2, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+        if not problem.Y.is_cpu:
+            return max(2, _GPU_ENTRIES // entries)
+        return max(2, torch.get_num_threads() * _CPU_ENTRIES * (1 if self.use_compile else 2) // entries)
 
     def prepare(self, problem: AnyProblem) -> tuple[Normalised, Model]:
         """The normalised problem, and the constants of its iteration."""
@@ -136,13 +139,10 @@ class MessagePassing(Estimator):
     def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         scaled, model = self.prepare(problem)
         offsets = None if self.offsets is None else self.offsets(scaled)
-        step: Advance = advance
-        if self.use_compile:
-            step = compiled()
-        elif torch.is_grad_enabled() and (
-            model.Y.requires_grad or (offsets is not None and offsets.requires_grad)
-        ):
-            step = recomputed
+        with_gradients = torch.is_grad_enabled() and any(
+            x.requires_grad for x in leaves({"model": model, "offsets": offsets, "scaled": scaled})
+        )
+        step = executor(self.use_compile, model.Y.is_cpu, with_gradients)
 
         layers: list[dict[str, Tensor]] = []
 
@@ -155,9 +155,10 @@ class MessagePassing(Estimator):
         kept: tuple[Estimate, Tensor] | None = None
         for restart in range(self.restarts):
             run = self.start(scaled, model, restart)
-            outcome = unroll(
-                step, model, run, self.layers, self.tol, offsets, watch if history else None, report
-            )
+            with torch.set_grad_enabled(with_gradients):
+                outcome = unroll(
+                    step, model, run, self.layers, self.tol, offsets, watch if history else None, report
+                )
             estimate, cost = _conclude(problem, scaled, model, outcome)
             if history:
                 estimate = estimate._replace(history=stack_layers(layers))

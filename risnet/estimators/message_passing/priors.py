@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from risnet.estimators.message_passing.planes import abs2, total
+from risnet.estimators.message_passing.series import LARGEST_EXPONENT, exp_minus, log1p
 
 # A rate of exactly 1 has infinite log-odds; this is 1 to within double precision's needs.
 _MAX_LOG_ODDS = 30.0
-# exp of more than this is a denormal in single precision, which CPUs process very slowly.
-_MAX_EXPONENT = 40.0
 
 
 class Prior(NamedTuple):
@@ -42,21 +41,21 @@ def posterior(prior: Prior, weighted: Tensor, precision: Tensor) -> Posterior:
         weighted: (B, n, 2, m) the message's mean times its precision.
         precision: (B, n|1, 1, m).
     """
-    shrinkage = 1 + prior.tau * precision
-    log_shrinkage = torch.log(shrinkage)
-    slab_var = prior.tau / shrinkage
+    kept = 1 / (1 + prior.tau * precision)
+    log_shrinkage = -torch.log(kept)
+    slab_var = prior.tau * kept
     evidence = abs2(weighted) * slab_var
     slab_power = evidence * slab_var
     log_odds = evidence + (prior.log_odds - log_shrinkage)
 
-    size = log_odds.abs().clamp(max=_MAX_EXPONENT)
-    odds = torch.exp(-size)
+    size = log_odds.abs().clamp(max=LARGEST_EXPONENT)
+    odds = exp_minus(size)
     likelier = 1 / (1 + odds)
     rarer = odds * likelier
     active = torch.where(log_odds > 0, likelier, rarer)
 
-    entropy = size * rarer - torch.log(likelier)
-    slab_divergence = slab_power * (1 / prior.tau) + (log_shrinkage + 1 / shrinkage - 1 - prior.log_odds)
+    entropy = size * rarer + log1p(odds)
+    slab_divergence = slab_power * (1 / prior.tau) + (log_shrinkage + kept - 1 - prior.log_odds)
     divergence = active * slab_divergence - entropy
     var = torch.addcmul(active * slab_var, likelier * rarer, slab_power)
     entries = weighted.shape[1] * weighted.shape[3]

@@ -103,7 +103,8 @@ def refit(
 ) -> Spectra:
     """Move both spectra toward the energy of `rotated` = D P + N along each steering vector.
 
-    `rotated` is (n, B, M, T), and the energies of its n parts add. `pace` and `floor` are (2,): for the base station's side, then the RIS's.
+    `rotated` is (n, B, M, T), and the energies of its n parts add.
+    `pace` and `floor` are (2,): for the base station's side, then the RIS's.
     """
     innovation = white.weights * rotated
     at_bs = data.A_B.mH @ white.left

@@ -51,7 +51,7 @@ class Posterior(NamedTuple):
 class _Hypothesis(NamedTuple):
     """The posterior under one hypothesis, and per user (B, K) its log-evidence and statistics.
 
-    `cluster` is the last cluster's covariance at unit power, and `surprise` the KL of its choice from the prior.
+    `cluster` is the last cluster's covariance at unit power, and `surprise` the KL of its choice.
     `seen` and `freedom` are the background's energy and its degrees of freedom.
     """
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
-from risnet.devices import threads
+from risnet.devices import keep_freed_memory, threads
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
 from risnet.experiments.benchmark.sizes import SIZES
 from risnet.experiments.benchmark.timing import plain_run, seconds
 from risnet.metrics import score
-from risnet.problem import map_tensors
+from risnet.problem import leaves, map_tensors
 
 _STATUS = Path("/proc/self/status")
 
@@ -50,6 +50,7 @@ def _bytes(device: torch.device, peak: bool) -> float:
 
 
 def _measure(case: Case, device: torch.device, thread_count: int) -> Footprint:
+    keep_freed_memory()
     # Repeating a few draws allocates the input and nothing else.
     few = min(case.draws, 16)
     sample = SIZES[case.size].sample(device, few)
@@ -63,16 +64,13 @@ def _measure(case: Case, device: torch.device, thread_count: int) -> Footprint:
     estimator.to(device)
     output = 0
 
-    def count(x: torch.Tensor) -> torch.Tensor:
-        nonlocal output
-        output += x.nbytes
-        return x
-
     def work() -> None:
+        nonlocal output
         if case.mode == "numpy":
             plain_run(problem, case.layers)()
             return
-        result = map_tensors(count, estimator(problem))
+        result = estimator(problem)
+        output = sum(x.nbytes for x in leaves(result))
         if training:
             sum(error.mean() for error in score(result.means, truth).values()).backward()  # type: ignore[union-attr]
 

@@ -10,9 +10,9 @@ import torch
 
 from risnet.estimators.base import Estimator, no_progress
 from risnet.estimators.message_passing import planes
-from risnet.estimators.message_passing.compiled import compiled
+from risnet.estimators.message_passing.execution import executor
 from risnet.estimators.message_passing.layer import Output
-from risnet.estimators.message_passing.loop import advance, unroll
+from risnet.estimators.message_passing.loop import unroll
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.message_passing.scaling import restore_means
 from risnet.estimators.structured.module import Structured
@@ -24,7 +24,10 @@ from risnet.metrics import decibels, score
 from risnet.problem import AnyProblem, Problem, Sample, move, select
 
 MARGIN_DB = 0.2
-_CONSTANT_STEPS = {"angular": (0.7, 0.9), "physical": (0.25,)}
+_DAMPINGS: dict[str, tuple[float | str, ...]] = {
+    "angular": ("adaptive", 0.7, 0.9),
+    "physical": ("adaptive", 0.25),
+}
 
 
 def seconds(work: Callable[[], Any], device: torch.device) -> float:
@@ -39,14 +42,15 @@ def seconds(work: Callable[[], Any], device: torch.device) -> float:
 
 
 def plain_run(problem: AnyProblem, iterations: int) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
-    """The NumPy baseline on the first draw, from the estimator's normalisation and start, and in its precision."""
+    """The NumPy baseline on the first draw, with the estimator's normalisation, start and precision."""
     problem, estimator = move(select(problem, slice(0, 1)), "cpu"), MessagePassing()
     scaled, model = estimator.prepare(problem)
     start = planes.join(estimator.start(scaled, model).state.output.s)
     A_B, R = scaled.dense_bases(problem)
-    arrays = (x[0].resolve_conj().numpy() for x in (scaled.Y, scaled.X, scaled.H_0, A_B, R, start))
-    rates = (float(prior.log_odds.sigmoid()) for prior in (scaled.prior_S, scaled.prior_G))
-    return partial(plain_algorithm1, *arrays, float(scaled.noise), *rates, iterations)
+    given: list[Any] = [x[0].resolve_conj().numpy() for x in (scaled.Y, scaled.X, scaled.H_0, A_B, R, start)]
+    rates = [float(prior.log_odds.sigmoid()) for prior in (scaled.prior_S, scaled.prior_G)]
+    given += [float(scaled.noise), *rates, iterations]
+    return partial(plain_algorithm1, *given)
 
 
 def per_iteration(size: Size, device: torch.device, repeats: int, compile: bool) -> dict[str, float]:
@@ -100,7 +104,7 @@ def _first_arrival(estimator: MessagePassing, sample: Sample, target_db: float) 
             raise StopIteration
 
     try:
-        step = compiled() if estimator.use_compile else advance
+        step = executor(estimator.use_compile, model.Y.is_cpu, with_gradients=False)
         unroll(
             step,
             model,
@@ -138,7 +142,7 @@ def to_accuracy(size: Size, device: torch.device, compile: bool, numpy_iteration
 
     converged = timed("Algorithm 1, to its stopping rule", MessagePassing(compile=compile), float("inf"))
     target_db, arrivals = converged.error_db + MARGIN_DB, [converged]
-    for damping in ("adaptive", *_CONSTANT_STEPS["physical" if physical else "angular"]):
+    for damping in _DAMPINGS["physical" if physical else "angular"]:
         limit = 2000 if damping == "adaptive" else round(arrivals[1].iterations)
         layers = _first_arrival(MessagePassing(limit, damping=damping, compile=compile), sample, target_db)
         estimator = MessagePassing(layers or limit, tol=0, damping=damping, compile=compile)
