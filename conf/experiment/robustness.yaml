@@ -1,6 +1,7 @@
 # @package _global_
 # The structured estimator against Algorithm 1 away from the paper's scenario, at 95 dB.
 name: robustness
+give_noise: false
 estimators: [algorithm1, structured]
 cases:
   clusters2: {scenario: {user_clusters: 2, fast_clusters: 2}}

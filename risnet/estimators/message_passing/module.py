@@ -23,9 +23,8 @@ from risnet.estimators.message_passing.scaling import (
 )
 from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, leaves, stack_layers, where
 
-# Entries of S, W, Z and Y in a chunk: what stays in a core's cache, and what fills a GPU.
-# Eager kernels cost more to launch, and so take chunks of twice the size.
-_CPU_ENTRIES, _GPU_ENTRIES = 130_000, 16_000_000
+# Entries of S, W, Z and Y in a chunk: what suits a core's share of the cache, and what fills a GPU.
+_CPU_ENTRIES, _GPU_ENTRIES = 480_000, 16_000_000
 # An estimate that leaves this many times the energy of Y unexplained has diverged.
 _HOPELESS_MISFIT = 2.0
 
@@ -101,7 +100,7 @@ class MessagePassing(Estimator):
         entries = (M_grid + M) * L_grid + M * (K + T)
         if not problem.Y.is_cpu:
             return max(2, _GPU_ENTRIES // entries)
-        return max(2, torch.get_num_threads() * _CPU_ENTRIES * (1 if self.use_compile else 2) // entries)
+        return max(2, torch.get_num_threads() * _CPU_ENTRIES // entries)
 
     def prepare(self, problem: AnyProblem) -> tuple[Normalised, Model]:
         """The normalised problem, and the constants of its iteration."""
