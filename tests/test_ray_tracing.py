@@ -67,6 +67,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, name):
         (TABLE.replace("bs,", "u1,"), "no BS-RIS paths"),
         (TABLE.replace("Zoé", "u2"), "only 1 users"),
         (TABLE.replace("Zoé", ""), "line 4: link is empty"),
+        (TABLE.replace("bs,-40", "bs.,-40"), "line 3: link 'bs.' is unclear"),
         (TABLE.replace(",fast", ",note"), "which BS-RIS paths vary"),
         (TABLE[:-8], "line 6"),
         ("", "lacks the columns"),

@@ -13,7 +13,7 @@ success_db: -50
 cases:
   L50_M128:
     scenario: {M: 128, ris_shape: [10, 5]}
-    values: [24, 28, 32, 36, 40, 44, 52]
+    values: [36, 44, 48, 52, 56, 60, 68, 76]
   L100_M100:
     scenario: {M: 100, ris_shape: [10, 10]}
-    values: [44, 48, 52, 56, 60, 68]
+    values: [32, 36, 40, 44, 48, 52, 60]

@@ -1,5 +1,7 @@
 """A ray tracer's path table, as the CSV that docs/scenarios.md describes."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,16 @@ def _paths(rows: list[Row]) -> Paths:
         )
     angles = np.radians(values[:, 1:])
     return Paths(10 ** (values[:, 0] / 20) * np.exp(1j * angles[:, 0]), angles[:, 1:3], angles[:, 3:5])
+
+
+def _link_of(row: Row) -> str:
+    """The link's name. One that only resembles `bs` would otherwise become a user in silence."""
+    name = unicodedata.normalize("NFKC", row.cells["link"]).casefold()
+    if not name:
+        raise InputError(f"{row.place}: link is empty; write {_BS_LINK} or the user's name in every row")
+    if name != _BS_LINK and _BS_LINK in re.findall("[a-z]+", name):
+        raise InputError(f"{row.place}: link {name!r} is unclear; write {_BS_LINK} alone, or a user's name without it")
+    return name
 
 
 def _is_fast(row: Row) -> bool:
@@ -65,9 +77,7 @@ def ray_traced_scenario(
     """
     links: dict[str, list[Row]] = {}
     for row in read_table(Path(path), ("link", *_LIMITS)):
-        if not row.cells["link"]:
-            raise InputError(f"{row.place}: link is empty; write {_BS_LINK} or the user's name in every row")
-        links.setdefault(row.cells["link"].casefold(), []).append(row)
+        links.setdefault(_link_of(row), []).append(row)
     if _BS_LINK not in links:
         raise InputError(f"{path} has no BS-RIS paths: rows whose link is {_BS_LINK}")
     link = links.pop(_BS_LINK)
