@@ -71,10 +71,12 @@ def estimate(
     elif checkpoint is not None:
         raise InputError("give a module as the estimator or a checkpoint, not both")
     assert isinstance(estimator, nn.Module)
+    if getattr(estimator, "oracle", False):
+        raise InputError("an oracle needs the true H_RB: call the module on a problem that has it as H_bar")
     (problem, _), batched, _ = _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays})
     problem = move(problem, None if device is None else resolve_device(device))
     with torch.no_grad():
         result = estimator(problem)
-    for concern in concerns(problem):
+    for concern in concerns(problem, result, check_fit=not getattr(estimator, "ambiguous_scale", False)):
         warnings.warn(concern, ResultWarning, stacklevel=2)
     return result if batched else map_tensors(lambda x: x[0], result)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.errors import InputError
+from risnet.errors import InputError, check_choice
 from risnet.problem import AngularProblem, AnyProblem, Problem, Sample
 
 _AXES = {
@@ -54,6 +54,11 @@ def _form(keys: set[str]) -> _Form:
     return complete[0]
 
 
+def keys_needed(present: set[str]) -> list[str]:
+    """Those of the `present` keys that belong to the form which they make up."""
+    return [key for key in itertools.chain(*_form(present)) if key in present]
+
+
 def _tensor(key: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         try:
@@ -67,6 +72,8 @@ def _tensor(key: str, value: Any) -> Tensor:
         value = torch.from_numpy(
             np.require(array.astype(kinds[single], order="C", copy=False), requirements="W")
         )
+    if not (value.is_floating_point() or value.is_complex()):
+        value = value.double()
     if value.numel() == 0:
         raise InputError(f"{key} is empty")
     if not bool(value.isfinite().all()):
@@ -162,7 +169,7 @@ def _check_values(matrices: dict[str, Tensor]) -> None:
 
 
 def _cast(key: str, value: Tensor, dtype: torch.dtype) -> Tensor:
-    if dtype == torch.complex64 and value.dtype in (torch.float64, torch.complex128):
+    if dtype == torch.complex64:
         peak = float(value.detach().abs().max())
         if peak > 0 and not 1e-16 < peak < 1e16:
             raise InputError(f"{key} is of order {peak:.0e}, beyond single precision: use dtype=complex128")
@@ -178,6 +185,7 @@ def assemble(
         prefer_last: where both readings fit, the draws are on the last axis.
         dtype: complex64 or complex128. None follows the precision of Y.
     """
+    check_choice("dtype", dtype, (torch.complex64, torch.complex128, None))
     form = _form(set(arrays))
     values = {key: _tensor(key, arrays[key]) for key in itertools.chain(*form) if key in arrays}
     values = {key: value.to(values["Y"].device) for key, value in values.items()}

@@ -117,7 +117,7 @@ def _run(arguments: list[str]) -> None:
         config = load_config(command, [x for x in overrides if x not in for_hydra])
         module = importlib.import_module(f"risnet.commands.{command}")
         keep_freed_memory()
-        module.run(config, *for_hydra)
+        module.run(config, *([overrides, for_hydra] if command == "sweep" else []))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -136,6 +136,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "error: out of memory: use smaller sizes, fewer draws or a smaller estimator.chunk",
                 file=sys.stderr,
             )
+            return 2
+        except OSError as error:
+            if error.filename is None:
+                raise
+            print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)

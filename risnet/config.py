@@ -1,6 +1,7 @@
 """Hydra configs: composing them from a command line, and building the objects they name."""
 
 import inspect
+import os
 import pkgutil
 import re
 import sys
@@ -28,6 +29,7 @@ _PACKAGE = Path(__file__).resolve().parent
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path")
 _OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published")
+_NEVER_NULL = ("estimator", "scenario", "trainer", "input", "output_dir", "scenario.path")
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
 
@@ -65,11 +67,16 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
             raise InputError(
                 f"cannot read the option {override!r}: write key=value (`risnet {command} --help`)"
             )
+        if override == "experiment=null":
+            continue
+        needed = key in _NEVER_NULL or (key == "output" and command in ("simulate", "demo"))
+        if (needed and value == "null") or (key.startswith("~") and not key.startswith("~cases.")):
+            raise InputError(f"{key.lstrip('~')} needs a value (`risnet {command} --help`)")
         if key.lstrip("+").rpartition(".")[2] in _PATH_KEYS and value != "null":
             if not value:
                 raise InputError(f"{key} is empty: give a file name")
             quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-            paths.append((key.lstrip("+"), str(Path(value[1:-1] if quoted else value).expanduser())))
+            paths.append((key.lstrip("+"), os.path.expanduser(value[1:-1] if quoted else value)))
             override = f"{key}=path"
         if key.startswith("+") and not key.lstrip("+").startswith(_OPEN_KEYS):
             override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.

@@ -1,10 +1,22 @@
-"""Reasons to distrust an estimate that show in the problem alone."""
+"""Reasons to distrust an estimate that show without the truth."""
 
 import torch
 from torch import Tensor
 
 from risnet.estimators.noise import measure_noise, noise_of
-from risnet.problem import AngularProblem, AnyProblem, abs2, known_link, mean_power, move, phases_of, select
+from risnet.problem import (
+    AngularProblem,
+    AnyProblem,
+    Estimate,
+    Problem,
+    abs2,
+    chunks,
+    known_link,
+    mean_power,
+    move,
+    phases_of,
+    select,
+)
 
 # A direction counts if its gain is within 30 dB of the mean gain.
 _WEAKEST = 1e-3
@@ -12,6 +24,10 @@ _ENOUGH = 0.75
 _DIRECT_UNKNOWNS = 1024
 _NOISE_FACTOR = 3.0
 _CHUNK = 8
+# A fast part this many times stronger than H_bar more likely absorbs a mistake in the input.
+IMPLAUSIBLE_FAST_POWER = 2.0
+# The share of the signal that an estimate may leave unexplained, beyond twice the noise.
+_UNEXPLAINED = 0.25
 
 
 def _count(gains: Tensor) -> Tensor:
@@ -35,7 +51,7 @@ def _effective_rank(problem: AnyProblem) -> Tensor:
 
 def effective_rank(problem: AnyProblem) -> Tensor:
     """(B,) how many directions of H_UR the map H_UR -> H_bar (phases * (H_UR X)) passes."""
-    parts = (select(problem, slice(start, start + _CHUNK)) for start in range(0, len(problem.Y), _CHUNK))
+    parts = chunks(problem, _CHUNK)
     return torch.cat(
         [_effective_rank(move(part, dtype=torch.complex128)).expand(len(part.Y)) for part in parts]
     )
@@ -54,7 +70,7 @@ def _identifiability(problem: AnyProblem) -> list[str]:
     return [
         f"{name} is not identifiable from the pilots in {int(short.sum())} of {len(short)} draws: "
         f"the effective rank is {int(ranks[short].median())}, for {K * L} unknowns. "
-        "The rest of the estimate comes from the prior alone. "
+        "The rest of the estimate comes from the prior alone, and so do its error bars. "
         "Vary the RIS phases during the pilots (with estimator=structured), or send more pilots"
     ]
 
@@ -74,7 +90,42 @@ def _noise_mismatch(problem: AnyProblem) -> list[str]:
     return []
 
 
+def _misfit(problem: AnyProblem, estimate: Estimate) -> list[str]:
+    if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= estimate.channels.keys():
+        return []
+    count = 0
+    for part, found in zip(chunks(problem, _CHUNK), chunks(estimate.means, _CHUNK), strict=True):
+        H, P = found["H_RB"], found["H_UR"] @ part.X
+        left = mean_power(part.Y - H @ (P if part.phases is None else part.phases * P))
+        unexplained = left > 2 * noise_of(part)[0] + _UNEXPLAINED * mean_power(part.Y)
+        count += int(
+            (
+                unexplained | (mean_power(H - part.H_bar) > IMPLAUSIBLE_FAST_POWER * mean_power(part.H_bar))
+            ).sum()
+        )
+    if count == 0:
+        return []
+    return [
+        f"in {count} of {len(problem.Y)} draws the estimate does not explain Y, or does so only with a fast "
+        "part far stronger than H_bar. Do not trust those draws. If they are many, check the conjugation "
+        "and the element order of H_bar and phases, and whether Y holds a direct path (H_direct)"
+    ]
+
+
+def _divergence(estimate: Estimate) -> list[str]:
+    if estimate.diverged is None or not bool(estimate.diverged.any()):
+        return []
+    count, draws = int(estimate.diverged.sum()), len(estimate.diverged)
+    return [f"{count} of {draws} draws diverged, and hold an earlier iterate: see `diverged` in the result"]
+
+
 @torch.no_grad()
-def concerns(problem: AnyProblem) -> list[str]:
-    """One sentence for each reason why any estimator may fail on `problem`."""
-    return _identifiability(problem) + _noise_mismatch(problem)
+def concerns(problem: AnyProblem, estimate: Estimate | None = None, check_fit: bool = True) -> list[str]:
+    """One sentence for each reason to distrust any estimate of `problem`, and this `estimate` of it.
+
+    `check_fit` is for estimators whose H_RB is meant to be near H_bar.
+    """
+    found = _identifiability(problem) + _noise_mismatch(problem)
+    if estimate is not None:
+        found += _divergence(estimate) + (_misfit(problem, estimate) if check_fit else [])
+    return found

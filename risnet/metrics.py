@@ -43,7 +43,11 @@ def score(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tenso
     S and G: mean squared error per entry. H_RB: NMSE. H_UR: each user's NMSE, averaged.
     `cascade`: the NMSE of each user's H_RB diag(h_k), averaged.
     """
-    true = {name: x.to(means[name].device, torch.complex128) for name, x in truth.items() if name in means}
+    true = {
+        name: torch.as_tensor(x).to(means[name].device, torch.complex128)
+        for name, x in truth.items()
+        if name in means
+    }
     found = {name: means[name].to(torch.complex128) for name in true}
     scores = {}
     for name in true:

@@ -3,7 +3,7 @@
 Every tensor has a leading axis of draws, of length B, or 1 where all draws share it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -140,6 +140,12 @@ def leaves(tree: Any) -> list[Tensor]:
 def select(tree: Tree, draws: slice | Tensor) -> Tree:
     """Keep some draws of a problem, sample or estimate. Shared tensors stay shared."""
     return map_tensors(lambda x: x if x.shape[0] == 1 else x[draws], tree)
+
+
+def chunks(tree: Tree, size: int) -> Iterator[Tree]:
+    """The draws, `size` at a time."""
+    draws = max(len(x) for x in leaves(tree))
+    return (select(tree, slice(start, start + size)) for start in range(0, draws, size))
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:

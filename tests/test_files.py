@@ -102,6 +102,13 @@ def test_variables_inside_one_struct(tmp_path, kind):
     )
 
 
+def test_variables_named_like_the_other_forms_keys_are_not_read(tmp_path):
+    path = written(tmp_path, "v73.mat", {**CLEAN, "s": {"a": 1.0}})
+    assert_clean(path)
+    with pytest.raises(InputError, match="dtype"):
+        load_problem(path, torch.float32)
+
+
 def test_where_both_orders_fit_the_format_decides(tmp_path):
     sample = rician(4, M=4, K=4, T=4, ris_shape=(2, 2))
     for name in "p.npz", "p.mat":

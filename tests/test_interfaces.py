@@ -50,6 +50,16 @@ def test_help_lists_every_option_and_its_examples_compose(command, name):
         ("simulate output=q.npz draws=0", "draws must be"),
         ("simulate output=q.npz draws=100000000", "size limit"),
         ("simulate output=q.npz scenario.ris_shape=4,4", "write a list"),
+        ("estimate input=null", "input needs a value"),
+        ("estimate input=p.npz estimator=null", "estimator needs a value"),
+        ("estimate input=p.npz ~estimator", "estimator needs a value"),
+        ("estimate input=~nobody_at_all/p.npz", "No such file"),
+        (f"estimate input=p.npz output={'r' * 300}.npz", "too long"),
+        ("simulate output=null", "output needs a value"),
+        ("sweep cases=3", "must be a mapping"),
+        ("sweep experiment=null published=3", "must be a mapping"),
+        ("sweep experiment=table4 values=[44]", "cases.L50_M128.values"),
+        ("sweep experiment=fig5 scenario.K=10", "cases.K100.scenario.K"),
         ("replica T=[]", "not empty"),
         ("bench sizes=[tiny]", "fig5"),
     ],
@@ -156,6 +166,31 @@ def test_few_pilots_and_large_surfaces_are_judged_too():
 def test_a_noise_variance_in_the_wrong_units_gets_a_warning(factor):
     problem = rician().problem
     assert "noise_var is" in concerns(problem._replace(noise_var=problem.noise_var * factor))[-1]
+
+
+@pytest.mark.parametrize(
+    "estimator", ["structured", risnet.MessagePassing(300)], ids=["structured", "algorithm1"]
+)
+def test_a_conjugated_link_gets_a_warning_and_no_confident_prediction(estimator):
+    problem = risnet.RicianScenario().sample(2).problem
+    with pytest.warns(risnet.ResultWarning) as caught:
+        result = risnet.estimate(problem.Y, problem.X, problem.H_bar.conj(), (4, 4), estimator=estimator)
+    assert any("in 2 of 2 draws" in str(w.message) and "conjugation" in str(w.message) for w in caught)
+    assert estimator != "structured" or result.predicted_nmse["H_UR"].min() > 0.5
+
+
+def test_the_python_call_warns_of_divergence_and_its_result_can_be_saved_and_scored(tmp_path):
+    problem, truth = rician(1, M=30, K=10, T=16, ris_shape=(4, 4))
+    with pytest.warns(risnet.ResultWarning) as caught:
+        result = risnet.estimate(
+            *(x[0] for x in problem[:3]), (4, 4), estimator=risnet.MessagePassing(damping=1)
+        )
+    assert any("1 of 1 draws diverged" in str(w.message) for w in caught)
+    risnet.save_result(tmp_path / "r.npz", result)
+    assert np.load(tmp_path / "r.npz")["H_UR"].shape == (16, 10)
+    assert risnet.score(result.means, {"H_RB": truth["H_RB"][0].numpy()})["H_RB"] < 1
+    with pytest.raises(risnet.InputError, match="oracle"):
+        risnet.estimate(*problem[:4], estimator="structured_oracle")
 
 
 def test_the_readme_example_runs():

@@ -25,6 +25,7 @@ SAVED = {
     "quoted decimal commas": TABLE.replace("-40.5", '"-40,5"').encode(),
     "letter case, units": TABLE.replace("gain_db", '"Gain (dB)"').replace("bs,-20", " BS ,-20").encode(),
     "title, blank rows": ("Factory, hall 2\n\n" + TABLE.replace("\nu2", "\n,,,,,,,\n\nu2")).encode(),
+    "users without departures": TABLE.replace(",7,8,", ",,,").encode(),
     "trailing separators": TABLE.replace("\n", ",\n").encode(),
 }
 
@@ -69,7 +70,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, name):
         (TABLE.replace("Zoé", ""), "line 4: link is empty"),
         (TABLE.replace("bs,-40", "bs.,-40"), "line 3: link 'bs.' is unclear"),
         (TABLE.replace(",fast", ",note"), "which BS-RIS paths vary"),
-        (TABLE[:-8], "line 6"),
+        (TABLE[:-12], "line 6"),
         ("", "lacks the columns"),
     ],
 )

@@ -18,6 +18,7 @@ def blind(sample):
 @pytest.mark.parametrize(
     ("changes", "users_db", "link_db"),
     [
+        ({"inverse_noise_db": 70}, -4.5, -10),
         ({"inverse_noise_db": 80}, -11, -14),
         ({}, -22.5, -21),
         ({"inverse_noise_db": 110}, -31, -27),
@@ -49,6 +50,12 @@ def test_away_from_home_it_beats_algorithm1():
 def test_changing_phases_make_a_rank_one_link_solvable(pattern):
     sample = rician(4, T=60, slow_clusters=1, subpaths=1, phases=pattern, inverse_noise_db=110)
     assert mean_db(Structured()(blind(sample)), sample.truth)["cascade"] < -20
+
+
+def test_on_a_line_of_sight_link_the_fast_part_does_not_copy_h_bar():
+    scenario = RicianScenario(M=32, T=80, phases="random", slow_clusters=1, subpaths=2, inverse_noise_db=100)
+    sample = scenario.sample(3)
+    assert mean_db(Structured()(blind(sample)), sample.truth)["H_RB"] < -15
 
 
 @pytest.mark.parametrize(
@@ -89,17 +96,17 @@ def test_the_users_solve_is_the_dense_gaussian_posterior(phases):
     system, observed, D = linearise(data, state, 0 * state.covariance)
     mean, errors = system.posterior(observed, state.U, 4000)
 
-    P, H = data.reflected(state.U)[0], (data.H_bar + D)[0]
+    P, H, T = data.reflected(state.U)[0], (data.H_bar + D)[0], data.Y.shape[2]
     C_B, C_R = (A[0] * x @ A[0].mH for A, x in zip((data.A_B, data.A_R), state.spectra, strict=True))
     covariance = torch.kron(C_B, (P.mH @ C_R @ P).T.contiguous()) + noise * torch.eye(data.Y.numel())
     A = torch.stack([(H @ data.reflected(unit.view(1, 3, 2))).flatten() for unit in torch.eye(6).to(H)], 1)
-    posterior = torch.linalg.inv(A.mH @ torch.linalg.solve(covariance, A) + torch.eye(6))
-    assert (
-        distance(
-            mean.flatten(), posterior @ A.mH @ torch.linalg.solve(covariance, (data.Y + D @ P).flatten())
-        )
-        < 1e-8
-    )
+    # The log-determinant's gradient in P, times the share of each direction that is noise.
+    weights, units = torch.linalg.inv(covariance), torch.eye(6).to(H).view(6, 3, 2)
+    over_slots = torch.einsum("mtns,nm->ts", (noise * weights @ weights).view(5, T, 5, T), C_B)
+    sent = data.reflected(units)
+    penalty = torch.einsum("ilt,lm,ts,jms->ij", sent.conj(), C_R, over_slots, sent)
+    posterior = torch.linalg.inv(A.mH @ weights @ A + penalty + torch.eye(6))
+    assert distance(mean.flatten(), posterior @ A.mH @ weights @ (data.Y + D @ P).flatten()) < 1e-8
     assert distance(abs2(errors).mean(0).flatten(), posterior.diagonal()) < 0.05
 
 
@@ -112,13 +119,15 @@ def test_the_mixture_posterior_is_bayes_rule():
     beliefs = mixture.Beliefs(
         *(
             torch.full(shape, x, dtype=torch.float64)
-            for shape, x in (((1, 1), 2), ((1, 1, 1), 0.1), ((1, 1, 1), 0))
+            for shape, x in (((1, 1), 2), ((1, 1, 1), 0.1), ((1, 1, 2), 0))
         )
     )
     message = Message(weighted[None, None], precision[None, None])
     found, _ = mixture.denoise(message, mixture.Dictionary(factors, log_weights), beliefs, torch.ones(2))
 
     priors = 2 * (factors.mH @ factors + 0.1 * torch.eye(4, dtype=torch.float64))
+    priors = torch.cat((priors, 2 * torch.eye(4).to(priors)[None]))  # The hypothesis of no cluster.
+    log_weights = torch.cat((log_weights, torch.zeros(1)))
     covariances = torch.linalg.inv(torch.linalg.inv(priors) + precision)
     means = covariances @ weighted
     evidence = (weighted.mH @ means).real.flatten() + (covariances.det() / priors.det()).real.log()

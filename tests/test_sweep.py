@@ -10,7 +10,7 @@ import pytest
 from small import RICIAN_OPTIONS, mean_db, rician, single
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from risnet import MessagePassing
+from risnet import MessagePassing, Sample, save_problem
 from risnet.config import choices, load_config
 from risnet.experiments.plan import points
 
@@ -96,6 +96,27 @@ def test_changed_settings_never_reuse_old_results(command):
     assert "Reusing 6 of 8" in command(*options, "draws=8")
     for change in "seed=1", "methods.algorithm1.layers=5", "scenario.kappa=3", "give_noise=false":
         assert "Reusing" not in command(*options, change) and table("out") != before
+
+
+def test_a_files_units_do_not_favour_the_baselines_with_their_own_pilots(command):
+    problem, truth = rician(2)
+    quiet = problem._replace(Y=problem.Y / 32, X=problem.X / 32, noise_var=problem.noise_var / 1024)
+    for name, one in ("loud", problem), ("quiet", quiet):
+        save_problem(f"{name}.npz", Sample(one, truth))
+        command(
+            "sweep",
+            "scenario=file",
+            f"scenario.path={name}.npz",
+            "draws=2",
+            "estimators=[three_phase]",
+            f"output_dir={name}",
+        )
+    assert table("loud") == table("quiet")
+
+
+def test_published_curves_are_dropped_on_another_scenario(command, tmp_path):
+    command("sweep", "experiment=fig8", *RICIAN_OPTIONS, "estimators=[on_off]", "draws=1", "values=[90]")
+    assert "published: null" in (tmp_path / "outputs/fig8/config.yaml").read_text()
 
 
 def test_the_bound_and_events_on_the_prior_model(command, tmp_path):

@@ -144,7 +144,7 @@ def test_the_stream_covers_its_noise_range():
     assert 80 < levels.min() < 83 and 107 < levels.max() < 110 and len(levels.unique()) == 64
 
 
-def test_the_structured_estimator_trains_on_a_file(command, tmp_path):
+def test_the_structured_estimator_trains_on_a_file(command, refusal, tmp_path):
     risnet.save_problem("mine.mat", rician(5, phases="random"))
     options = ["estimator=structured", "estimator.layers=2", "scenario=file", "scenario.path=mine.mat"]
     assert "0 skipped" in command(
@@ -157,6 +157,8 @@ def test_the_structured_estimator_trains_on_a_file(command, tmp_path):
         scenario.sample(8, stream=name).truth["H_UR"][:, 0, 0].tolist() for name in ("train", "validation")
     )
     assert len(set(seen)) == 4 and not set(seen) & set(held_out)
+    risnet.save_problem("mine.mat", rician(5, seed=1, phases="random"))
+    assert "data_sha256" in refusal("train", *QUICK[5:], *options, "output_dir=s", "validation_draws=2")
 
 
 @pytest.mark.parametrize(

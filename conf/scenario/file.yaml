@@ -1,4 +1,4 @@
 # The true channels, pilots and phases of a problem file, with fresh noise.
 _target_: risnet.file_scenario
 path: ???
-inverse_noise_db: null     # null is the file's noise
+inverse_noise_db: null     # with the pilots scaled to unit power; null keeps the file's SNR

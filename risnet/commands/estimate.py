@@ -15,7 +15,7 @@ from risnet.devices import resolve_device
 from risnet.diagnostics import concerns
 from risnet.errors import ResultWarning
 from risnet.estimators.base import Estimator
-from risnet.experiments.scoring import errors_of, help_given, problem_for
+from risnet.experiments.scoring import errors_of, has_ambiguous_scale, help_given, problem_for
 from risnet.io.files import check_output, read_problem, save_result
 from risnet.metrics import LABELS, decibels
 from risnet.problem import AnyProblem, Estimate, known_link, move
@@ -42,11 +42,6 @@ def _print_status(estimator: nn.Module, result: Estimate, seconds: float) -> Non
             f"{failed} of {draws} draws did not converge "
             f"({mean_iterations:.0f} iterations on average, {seconds:.1f} s)."
         )
-    if result.diverged is not None and bool(result.diverged.any()):
-        message = (
-            f"{int(result.diverged.sum())} of {draws} draws diverged, and hold their best earlier iterate"
-        )
-        warnings.warn(f"{message}: see `diverged` in the result", ResultWarning, stacklevel=1)
 
 
 def _print_errors(errors: dict[str, torch.Tensor], predicted: dict[str, torch.Tensor]) -> None:
@@ -78,7 +73,8 @@ def run(config: Config) -> None:
 
     problem = move(problem_for(estimator, sample), device)
     start = time.perf_counter()
-    result = move(estimate_with_progress(estimator, problem), "cpu")
+    on_device = estimate_with_progress(estimator, problem)
+    result = move(on_device, "cpu")
     seconds = time.perf_counter() - start
     settings = {**node, **getattr(estimator, "settings", {})}
     used = {"risnet": __version__, "estimator": settings, "dtype": config["dtype"], "device": str(device)}
@@ -91,5 +87,5 @@ def run(config: Config) -> None:
         print(f"These errors had help from the truth: {help_given(estimator)}.")
     _print_errors(errors_of(estimator, result, sample.truth), result.predicted_nmse or {})
     print(f"Wrote {output}", flush=True)
-    for concern in concerns(problem):
+    for concern in concerns(problem, on_device, check_fit=not has_ambiguous_scale(estimator)):
         warnings.warn(concern, ResultWarning, stacklevel=1)

@@ -1,6 +1,7 @@
 """`risnet sweep`."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from omegaconf import OmegaConf
@@ -9,7 +10,7 @@ from risnet.commands.table import print_table
 from risnet.config import Config
 from risnet.errors import ResultWarning
 from risnet.experiments import style
-from risnet.experiments.plan import points, units
+from risnet.experiments.plan import points, under_overrides, units
 from risnet.experiments.plots import figure_of, write_events
 from risnet.experiments.summary import Row, as_csv, grouped, summarise
 from risnet.experiments.work import complete
@@ -69,8 +70,9 @@ def _print_shortest(rows: list[Row]) -> None:
         print(f"Shortest T at which {name} succeeds on half the draws or more: {found}")
 
 
-def run(config: Config, *launcher_overrides: str) -> None:
+def run(config: Config, overrides: Sequence[str] = (), launcher_overrides: Sequence[str] = ()) -> None:
     folder, sweep = Path(str(config["output_dir"])), points(config)
+    config = under_overrides(config, [override.partition("=")[0].lstrip("+") for override in overrides])
     check_writable(folder / "results.csv")
     complete(config, launcher_overrides)
     rows, concerns = summarise(config, units(config, sweep))

@@ -9,7 +9,7 @@ from torch import nn
 
 from risnet.errors import InputError, ResultWarning
 from risnet.estimators.domain import Domain
-from risnet.problem import AnyProblem, Estimate, Problem, concatenate, map_tensors, select
+from risnet.problem import AnyProblem, Estimate, Problem, chunks, concatenate, map_tensors
 
 Progress = Callable[[float], Any]
 
@@ -57,7 +57,7 @@ class Estimator(nn.Module):
         if draws <= size:
             return self._estimate(problem, history, progress)
         spans = [slice(start, start + size) for start in range(0, draws, size)]
-        parts = (self._estimate(select(problem, span), history, progress) for span in spans)
+        parts = (self._estimate(part, history, progress) for part in chunks(problem, size))
         first = next(parts)
         if any(mean.requires_grad for mean in first.means.values()):
             return concatenate([first, *parts])

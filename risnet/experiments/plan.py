@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,6 +65,8 @@ def _axis(case: Config, prefix: str, methods: Config) -> tuple[str, list[Any]]:
         raise InputError(f"cannot sweep {parameter!r}: the parameters here are {', '.join(known)}")
     if values is None:
         values = [next(owner[key] for owner in owners if key in owner)]
+        if values == [None] and key == "inverse_noise_db":  # A file's own noise.
+            values = [build(case["scenario"]).inverse_noise_db]
     values = values if isinstance(values, list) else [values]
     if not values or any(values.count(value) > 1 for value in values):
         raise InputError(f"values must list different values of {parameter}, not {values}")
@@ -72,6 +74,8 @@ def _axis(case: Config, prefix: str, methods: Config) -> tuple[str, list[Any]]:
 
 
 def _case_points(label: str, own: Config, config: Config) -> Iterator[Point]:
+    if not isinstance(own, dict) or not isinstance(own.get("scenario", {}), dict):
+        raise InputError(f"cases.{label} must be a mapping, such as {{scenario:{{K:10}}}}")
     for key in own:
         check_choice(f"a key of cases.{label}", key, _CASE_KEYS)
     case = {**config, **own, "scenario": {**config["scenario"], **own.get("scenario", {})}}
@@ -99,6 +103,9 @@ def points(config: Config) -> list[Point]:
     check_flags(give_noise=config["give_noise"])
     if config["success_db"] is not None:
         check_number("success_db", config["success_db"], -300, 300)
+    for name in ("cases", "published"):
+        if not isinstance(config[name], dict | None):
+            raise InputError(f"{name} must be a mapping or null, not {config[name]!r}")
     dtype_named(config["dtype"])
     resolve_device(config["device"])
     found = [
@@ -111,6 +118,14 @@ def points(config: Config) -> list[Point]:
         if not isinstance(build(point.estimator), nn.Module):
             raise InputError(f"methods.{point.name} must build an nn.Module")
     return found
+
+
+def under_overrides(config: Config, keys: Sequence[str]) -> Config:
+    """Refuse an override that a case would undo, and drop published curves that no longer apply."""
+    for label, own in (config["cases"] or {}).items():
+        for key in {*own, *(f"scenario.{name}" for name in own.get("scenario", {}))}.intersection(keys):
+            raise InputError(f"the case {label} sets its own {key}: change cases.{label}.{key} instead")
+    return {**config, "published": None} if any(key.startswith("scenario") for key in keys) else config
 
 
 def _fingerprint(node: Config, digest: Any) -> Config:

@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from risnet.config import CONFIG_DIR, Config, build, dtype_named, load_config
 from risnet.devices import keep_freed_memory, resolve_device, threads
+from risnet.diagnostics import concerns
 from risnet.errors import InputError
 from risnet.experiments.plan import Unit, points, units
 from risnet.experiments.scoring import errors_of, problem_for
@@ -57,14 +58,16 @@ def _do(unit: Unit, config: Config) -> None:
             f"methods.{unit.point.name} must return a risnet.Estimate of {' or '.join(sample.truth)}"
         )
     converged = estimate.converged.tolist()  # This waits for the device.
+    seconds = time.perf_counter() - start
+    notes = concerns(problem) if unit.first == 0 and design is None else []
     result = {
         "format_version": FORMAT_VERSION,
-        "seconds": time.perf_counter() - start,
+        "seconds": seconds,
         "converged": None if getattr(estimator, "fixed_depth", False) else converged,
         "iterations": estimate.iterations.tolist(),
         "errors": {name: x.tolist() for name, x in errors_of(estimator, estimate, sample.truth).items()},
         "predicted": {name: x.tolist() for name, x in (estimate.predicted_nmse or {}).items()},
-        "warnings": [str(w.message) for w in caught or () if issubclass(w.category, UserWarning)],
+        "warnings": notes + [str(w.message) for w in caught or () if issubclass(w.category, UserWarning)],
     }
     write_text(unit.path, json.dumps(result))
 

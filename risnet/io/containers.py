@@ -204,13 +204,19 @@ def _opener(path: Path) -> Callable[[Path], AbstractContextManager[_Scope]]:
     )
 
 
-def read_arrays(path: Path, keys: Collection[str], anchor: str) -> Contents:
-    """Read those of `keys` that stand beside the variable `anchor`. The content decides the format."""
+def read_arrays(
+    path: Path, keys: Collection[str], anchor: str, choose: Callable[[set[str]], Collection[str]]
+) -> Contents:
+    """Read those of `keys` that stand beside the variable `anchor`. The content decides the format.
+
+    `choose` narrows the keys that are present to those worth reading.
+    """
     opener = _opener(path)
     try:
         with opener(path) as top:
             scope = _holder_of(top, anchor)
             found = {key: scope[name] for key in keys if (name := _find(scope, key))}
+            found = {key: found[key] for key in choose(set(found))}
             check_size(str(path), _BYTES_PER_ENTRY * sum(variable.entries for variable in found.values()))
             arrays = {key: variable.read() for key, variable in found.items()}
             return Contents(

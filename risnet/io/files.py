@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.assemble import KEYS, Assembled, assemble
+from risnet.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.errors import InputError
 from risnet.io.atomic import check_writable
 from risnet.io.containers import is_matlab, read_arrays, write_arrays
-from risnet.problem import Estimate, Sample
+from risnet.problem import Estimate, Sample, map_tensors
 
 FORMAT_VERSION = 1
 _MAT_VARIABLE_BYTES = 2**31
@@ -20,7 +20,11 @@ _MAT_VARIABLE_BYTES = 2**31
 
 def read_problem(path: Path, dtype: torch.dtype | None = None) -> tuple[Assembled, list[str]]:
     """The problem in a file, and the names of the variables that were not used."""
-    arrays, names, matlab = read_arrays(path, (*KEYS, "format_version"), anchor="Y")
+
+    def choose(present: set[str]) -> list[str]:
+        return [*keys_needed(present), *present & {"format_version"}]
+
+    arrays, names, matlab = read_arrays(path, (*KEYS, "format_version"), anchor="Y", choose=choose)
     version = np.asarray(arrays.pop("format_version", FORMAT_VERSION))
     if version.dtype.kind in "iuf" and (version > FORMAT_VERSION).any():
         raise InputError(
@@ -79,6 +83,8 @@ def save_result(
 ) -> None:
     """Write an estimate, with `settings` as JSON text. A lone draw may go without its `draws_axis`."""
     path = Path(path)
+    if estimate.converged.ndim == 0:
+        estimate, draws_axis = map_tensors(lambda x: x[None], estimate), False
     tensors: dict[str, Tensor | None] = {}
     for name, channel in estimate.channels.items():
         tensors |= {name: channel.mean, f"{name}_var": channel.var}

@@ -38,7 +38,9 @@ def _link_of(row: Row) -> str:
     if not name:
         raise InputError(f"{row.place}: link is empty; write {_BS_LINK} or the user's name in every row")
     if name != _BS_LINK and _BS_LINK in re.findall("[a-z]+", name):
-        raise InputError(f"{row.place}: link {name!r} is unclear; write {_BS_LINK} alone, or a user's name without it")
+        raise InputError(
+            f"{row.place}: link {name!r} is unclear; write {_BS_LINK} alone, or a user's name without it"
+        )
     return name
 
 
@@ -81,5 +83,6 @@ def ray_traced_scenario(
     if _BS_LINK not in links:
         raise InputError(f"{path} has no BS-RIS paths: rows whose link is {_BS_LINK}")
     link = links.pop(_BS_LINK)
-    users = [_paths(rows) for rows in links.values()]
+    unused = {"departure_azimuth_deg": "0", "departure_elevation_deg": "0"}
+    users = [_paths([row._replace(cells=row.cells | unused) for row in rows]) for rows in links.values()]
     return RayTracedScenario(link=_paths(link), fast=_fast(link, fast_paths), users=users, **settings)

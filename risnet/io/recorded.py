@@ -11,7 +11,7 @@ from risnet.channels.scenario import Design, PhysicalScenario, Seed
 from risnet.errors import InputError
 from risnet.estimators.noise import noise_of
 from risnet.io.files import load_problem
-from risnet.problem import Problem, Sample, select
+from risnet.problem import Problem, Sample, mean_power, select
 
 _VALIDATION_SHARE = 0.2
 
@@ -59,15 +59,18 @@ class RecordedScenario(PhysicalScenario):
 
 
 def file_scenario(path: str | Path, inverse_noise_db: float | None = None) -> RecordedScenario:
-    """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's mean noise."""
+    """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's SNR."""
     sample = load_problem(path, torch.complex128)
     problem = sample.problem
     if not isinstance(problem, Problem) or len(sample.truth) < 2:
         raise InputError(
             f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario"
         )
+    # Every scenario has pilots of unit power, and so have the baselines that bring their own.
+    pilot_power = mean_power(problem.X).mean()
     if inverse_noise_db is None:
-        inverse_noise_db = float(-10 * noise_of(problem)[0].mean().log10())
+        inverse_noise_db = float(-10 * (noise_of(problem)[0].mean() / pilot_power).log10())
+    sample = sample._replace(problem=problem._replace(X=problem.X / pilot_power.sqrt()))
     (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
     return RecordedScenario(
         M=M, K=K, T=T, ris_shape=problem.ris_shape, inverse_noise_db=inverse_noise_db, recorded=sample

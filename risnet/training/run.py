@@ -1,5 +1,6 @@
 """One training run, from its config to its folder."""
 
+import hashlib
 import inspect
 import logging
 import math
@@ -107,8 +108,11 @@ def _trainer(config: Config, folder: Path, callbacks: list[lightning.Callback]) 
     known = inspect.signature(lightning.Trainer.__init__).parameters
     if unknown := [name for name in options if name not in known]:
         raise InputError(f"unknown option trainer.{unknown[0]}: lightning.Trainer has no such argument")
-    if options["max_steps"] != -1:
-        check_count("trainer.max_steps", options["max_steps"])
+    for name in ("max_steps", "max_epochs", "accumulate_grad_batches", "log_every_n_steps"):
+        if options.get(name, 1) != -1 or not name.startswith("max"):
+            check_count(f"trainer.{name}", options.get(name, 1))
+    if not isinstance(options.get("callbacks", []), list):
+        raise InputError("trainer.callbacks must be a list of configs with a _target_")
     if "mixed" in str(options.get("precision")) or "16" in str(options.get("precision")):
         raise InputError("trainer.precision: message passing needs 32 bits or more")
     options = {name: built(value) for name, value in options.items()}
@@ -132,6 +136,11 @@ def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tup
     for name in ("learning_rate", "half_life"):
         check_number(name, config[name], 0, math.inf, "(]")
     folder, scenario, estimator = Path(config["output_dir"]), build(config["scenario"]), _estimator(config)
+    if "path" in config["scenario"]:  # The same name may hold other data by now.
+        config = {
+            **config,
+            "data_sha256": hashlib.sha256(Path(config["scenario"]["path"]).read_bytes()).hexdigest(),
+        }
     resume = _resumable(folder / "checkpoints" / "last.ckpt", config)
 
     noise_range, levels = _noise_levels(config, scenario)

@@ -28,7 +28,11 @@ class Compiled:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.available = function, True
         # On a CPU a chunk is small, and launching its kernels from Python would be a tenth of the time.
-        options: dict[str, Any] = {"size_asserts": False, "inplace_buffers": False, "cpp_wrapper": function is propose}
+        options: dict[str, Any] = {
+            "size_asserts": False,
+            "inplace_buffers": False,
+            "cpp_wrapper": function is propose,
+        }
         self._graph = torch.compile(function, fullgraph=True, dynamic=False, options=options)
         self._marked: Callable[[], Tensor | None] = lambda: None
         torch._dynamo.config.cache_size_limit = max(torch._dynamo.config.cache_size_limit, _MAX_GRAPHS)

@@ -62,7 +62,7 @@ class Normalised(NamedTuple):
 
 def without_phases(problem: Problem, estimator: str) -> Problem:
     """Refuse phases, unless they are all ones."""
-    if problem.phases is not None and not bool((problem.phases == 1).all()):
+    if problem.phases is not None and not bool(((problem.phases - 1).abs() < 1e-6).all()):
         raise InputError(
             f"{estimator} cannot use `phases`: it needs every RIS element fixed at 1 during the pilots. "
             "Use estimator=structured"

@@ -36,6 +36,7 @@ class Tuning(NamedTuple):
         pooling: (2,) how far the users share their background and their power.
         doubt: (1,) factor on the users' covariance where it hides D.
         absorbed: (1,) weight, in the spectra, of the part of D that the users could explain.
+        caution: (1,) above 1, it keeps noise from raising the spectrum of D.
     """
 
     steps: Tensor
@@ -44,6 +45,7 @@ class Tuning(NamedTuple):
     pooling: Tensor
     doubt: Tensor
     absorbed: Tensor
+    caution: Tensor
 
 
 UNTRAINED = {
@@ -52,10 +54,13 @@ UNTRAINED = {
     "floor": (1e-3, 1e-3),
     "pooling": (2.0, 1.0),
     "doubt": (1.0,),
-    "absorbed": (0.3,),
+    "absorbed": (1.0,),
+    "caution": (1.5,),
 }
 # Updates of the spectra in a layer, and samples of the users' error for them.
 _SWEEPS, _SAMPLES = 2, 1
+# The first layers set the scale of U exactly; later ones leave room for a D that overlaps H_bar.
+EARLY_LAYERS, _SCALE_SLACK = 3, 0.1
 
 
 def initial_state(data: Data, noise: Tensor, hypotheses: int) -> State:
@@ -63,7 +68,7 @@ def initial_state(data: Data, noise: Tensor, hypotheses: int) -> State:
     B, K, L = data.Y.shape[0], data.X.shape[1], data.H_bar.shape[2]
     white = identity(data.Y.new_empty(L)).repeat(B, K, 1, 1)
     beliefs = Beliefs(
-        noise.new_ones(B, K), noise.new_full((B, K, hypotheses), 0.2), noise.new_zeros(B, 1, hypotheses)
+        noise.new_ones(B, K), noise.new_full((B, K, hypotheses), 0.2), noise.new_zeros(B, 1, hypotheses + 1)
     )
     M_grid, L_grid = data.A_B.shape[2], data.A_R.shape[2]
     spectra = Spectra(noise.new_full((B, M_grid), 0.25 / M_grid), noise.new_full((B, L_grid), 1 / L_grid))
@@ -84,7 +89,20 @@ def linearise(data: Data, state: State, covariance: Tensor) -> tuple[System, Ten
     return System(data, white, data.H_bar + D, state.prior), white.rotate(data.Y + D @ P), D
 
 
-def layer(data: Data, dictionary: Dictionary, old: State, tuning: Tuning, learn_noise: bool) -> State:
+def _rescaled(data: Data, U: Tensor, fitted_noise: Tensor, slack: float) -> Tensor:
+    """U at the scale at which H_bar best explains Y, if it is further from that than `slack`.
+
+    Otherwise D can learn to be a copy of H_bar that makes up for a U which is too small.
+    """
+    known = data.H_bar @ data.reflected(U)
+    overlap = (known.conj() * (data.Y - known)).sum((1, 2)) - fitted_noise
+    excess = overlap / (abs2(known).sum((1, 2)) + fitted_noise)
+    return U * (1 + excess * (1 - slack * (abs2(excess) + 1e-30).rsqrt()).clamp(min=0))[:, None, None]
+
+
+def layer(
+    data: Data, dictionary: Dictionary, old: State, tuning: Tuning, learn_noise: bool, early: bool
+) -> State:
     """Solve for the users, weigh their clusters, and refit D's spectra and the noise."""
     system, observed, D = linearise(data, old, tuning.doubt * old.covariance)
     white = system.white
@@ -92,12 +110,13 @@ def layer(data: Data, dictionary: Dictionary, old: State, tuning: Tuning, learn_
     message = system.message(joint)
     posterior, beliefs = denoise(message, dictionary, old.beliefs, tuning.pooling)
     U = old.U + tuning.steps[0] * (posterior.mean[..., 0].mT - old.U)
+    used = (message.precision * system.covariance.mT).real.sum((1, 2, 3))
+    U = _rescaled(data, U, used * old.noise, 0 if early else _SCALE_SLACK)
     prior = old.prior + tuning.steps[1].clamp(max=1) * (posterior.prior - old.prior)
 
     noise = old.noise
     if learn_noise:
         shares = white.weights * noise[:, None, None]
-        used = (message.precision * system.covariance.mT).real.sum((1, 2, 3))
         available = shares.sum((1, 2))
         energy = abs2(shares * (observed - system.predict(joint))).sum((1, 2))
         noise = (energy / (available - used).maximum(0.1 * available)).clamp(min=LEAST_NOISE)
@@ -108,5 +127,7 @@ def layer(data: Data, dictionary: Dictionary, old: State, tuning: Tuning, learn_
     residual = torch.cat(((data.Y - data.H_bar @ data.reflected(U))[None], absorbed))
     for _ in range(_SWEEPS):
         white = link.whiten(data, spectra, U, tuning.doubt * posterior.covariance, noise)
-        spectra = link.refit(data, spectra, white, white.rotate(residual), tuning.pace, tuning.floor)
+        spectra = link.refit(
+            data, spectra, white, white.rotate(residual), tuning.pace, tuning.floor, tuning.caution
+        )
     return State(U, posterior.covariance, prior, beliefs, spectra, noise)

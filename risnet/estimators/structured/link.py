@@ -8,6 +8,9 @@ from torch import Tensor
 from risnet.estimators.structured.algebra import diagonal, eigen
 from risnet.problem import abs2
 
+# The most power of D's prior, relative to H_bar. Unchecked, D can grow to absorb all of Y.
+_MOST_POWER = 4.0
+
 
 class Data(NamedTuple):
     """A normalised problem, in complex128.
@@ -99,21 +102,29 @@ def _reweighted(spectrum: Tensor, seen: Tensor, expected: Tensor, pace: Tensor, 
 
 
 def refit(
-    data: Data, spectra: Spectra, white: Whitening, rotated: Tensor, pace: Tensor, floor: Tensor
+    data: Data,
+    spectra: Spectra,
+    white: Whitening,
+    rotated: Tensor,
+    pace: Tensor,
+    floor: Tensor,
+    caution: Tensor,
 ) -> Spectra:
     """Move both spectra toward the energy of `rotated` = D P + N along each steering vector.
 
     `rotated` is (n, B, M, T), and the energies of its n parts add.
-    `pace` and `floor` are (2,): for the base station's side, then the RIS's.
+    `pace` and `floor` are (2,): for the base station's side, then the RIS's. A direction at the base
+    station grows only if its energy exceeds what is expected by the factor `caution`.
     """
     innovation = white.weights * rotated
     at_bs = data.A_B.mH @ white.left
     seen = abs2(at_bs @ innovation).sum(0) @ white.right_values[:, :, None]
     expected = abs2(at_bs) @ (white.weights @ white.right_values[:, :, None])
-    bs = _reweighted(spectra.bs, seen[..., 0], expected[..., 0], pace[0], floor[0])
+    bs = _reweighted(spectra.bs, seen[..., 0], caution * expected[..., 0], pace[0], floor[0])
 
     at_ris = data.A_R.mH @ white.P
     seen = white.left_values[:, None, :] @ abs2(innovation @ at_ris.mH).sum(0)
     expected = white.left_values[:, None, :] @ white.weights @ abs2(at_ris).mT
     ris = _reweighted(spectra.ris, seen[:, 0], expected[:, 0], pace[1], floor[1])
-    return Spectra(bs.clamp(1e-12, 1e2), ris / torch.sum(ris, 1, keepdim=True))
+    bs = bs.clamp(min=1e-12) * (_MOST_POWER / bs.sum(1, keepdim=True)).clamp(max=1)
+    return Spectra(bs, ris / torch.sum(ris, 1, keepdim=True))

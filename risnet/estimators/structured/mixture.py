@@ -32,7 +32,7 @@ class Beliefs(NamedTuple):
     Attributes:
         power: (B, K) each user's power per element.
         background: (B, K, N) the share of it that is white, under each of N hypotheses.
-        log_weights: (B, 1, N) how common each hypothesis is among the users.
+        log_weights: (B, 1, N + 1) how common each, and having no cluster, is among the users.
     """
 
     power: Tensor
@@ -123,6 +123,19 @@ def _weigh(
     )
 
 
+def _without_clusters(message: Message, power: Tensor) -> tuple[Posterior, Tensor]:
+    """The posterior and log-evidence (B, K) under a white prior.
+
+    At low SNR no few candidates hold the posterior, and this hypothesis stands for all the rest.
+    """
+    eye, scale = identity(message.precision), power[..., None, None]
+    shrinkage, log_det = inverse_and_log_det(eye + scale * message.precision)
+    mean = scale * shrinkage @ message.weighted
+    return Posterior(mean, scale * shrinkage, scale * eye), (message.weighted.mH @ mean).real[
+        ..., 0, 0
+    ] - log_det
+
+
 def denoise(
     message: Message, dictionary: Dictionary, beliefs: Beliefs, pooling: Tensor
 ) -> tuple[Posterior, Beliefs]:
@@ -142,9 +155,12 @@ def denoise(
     def stacked(name: str) -> Tensor:
         return torch.stack([getattr(one, name) for one in hypotheses], -1)
 
-    shares = (stacked("evidence") + beliefs.log_weights).softmax(-1)
+    plain, evidence = _without_clusters(message, beliefs.power)
+    shares = (torch.cat((stacked("evidence"), evidence[..., None]), -1) + beliefs.log_weights).softmax(-1)
     weights = shares.movedim(-1, 0)[..., None, None]
-    means, covariances, priors = map(torch.stack, zip(*(one.posterior for one in hypotheses), strict=True))
+    means, covariances, priors = map(
+        torch.stack, zip(*(one.posterior for one in hypotheses), plain, strict=True)
+    )
     mean = (weights * means).sum(0)
     covariance = (weights * (covariances + _outer(means - mean))).sum(0)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from risnet.channels.arrays import basis, grid_points, ris_basis
+from risnet.diagnostics import IMPLAUSIBLE_FAST_POWER
 from risnet.errors import check_count, check_flags, check_number
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.noise import noise_of, signal_power
@@ -14,6 +15,7 @@ from risnet.estimators.structured import link
 from risnet.estimators.structured.algebra import diagonal
 from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
 from risnet.estimators.structured.layer import (
+    EARLY_LAYERS,
     LEAST_NOISE,
     UNTRAINED,
     State,
@@ -135,7 +137,12 @@ class Structured(Estimator):
             if len(kept) == 0:
                 break
             part = layer(
-                select(data, kept), dictionary, select(state, kept), self._tuning(index, noise), learn_noise
+                select(data, kept),
+                dictionary,
+                select(state, kept),
+                self._tuning(index, noise),
+                learn_noise,
+                index < EARLY_LAYERS,
             )
             proposal = certain(map_tensors(lambda x, new, kept=kept: x.index_copy(0, kept, new), state, part))
             change = abs2(proposal.U - state.U).sum((1, 2))
@@ -218,8 +225,11 @@ def _conclude(data: Data, units: _Units, state: State) -> tuple[dict[str, Gaussi
     moved = H_power * abs2(U_errors) + crossed + abs2(H_errors).sum(2)[..., None] * abs2(U)
     cascade_var = (moved.mean(0) + own_var.sum(1)[:, :, None] * (abs2(U) + U_var)).sum(1)
 
+    implausible = mean_power(D) > IMPLAUSIBLE_FAST_POWER
+
     def share(error: Tensor, power: Tensor) -> Tensor:
-        return error / (error + power)
+        """An NMSE from the posterior; 1 where that posterior cannot be believed."""
+        return torch.where(implausible.view(-1, *[1] * (error.ndim - 1)), 1, error / (error + power))
 
     predicted = {
         "H_RB": share(H_var.sum((1, 2)), H_power.sum((1, 2))),

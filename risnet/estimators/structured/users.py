@@ -47,6 +47,11 @@ class System:
         self.prior_precision = inverse(prior)
         # H^H W H in each rotated slot: (B, T, L, L).
         self.grams = torch.stack([self.H.mH @ (w[:, :, None] * self.H) for w in white.weights.unbind(2)], 1)
+        # The likelihood's log-determinant grows with P. Without that term, D and U fit the noise together.
+        # It is kept where noise dominates; elsewhere it would only trade U's scale for D's.
+        gains = white.left_values[:, :, None] * white.weights
+        self.penalty = (gains * (1 - gains * white.right_values[:, None]).clamp(min=0)).sum(1) + 1e-30
+        self.grams = self.grams + self.penalty[:, :, None, None] * white.C_R[:, None]
         if data.phases is None:
             self.pilots = data.X @ white.right
             self.precision = (abs2(self.pilots).to(H.dtype) @ self.grams.flatten(2)).view(prior.shape)
@@ -97,13 +102,15 @@ class System:
         A sample is the solution for noise drawn as the model has it. All draws use one fixed seed.
         """
         rng, (B, L, K) = np.random.default_rng(0), guess.shape
-        in_data, in_prior = (
+        in_data, in_prior, in_penalty = (
             torch.as_tensor(complex_normal(rng, samples, 1, *shape), device=guess.device)
-            for shape in (observed.shape[1:], (L, K))
+            for shape in (observed.shape[1:], (L, K), (L, observed.shape[2]))
         )
         root = self.white.weights.sqrt()
         weighted = root * torch.cat(((root * observed)[None], self.white.rotate(in_data)))
         from_prior = _per_column(cholesky(self.prior_precision), in_prior.expand(-1, B, -1, -1))
+        from_penalty = cholesky(self.white.C_R) @ in_penalty @ self.white.right * self.penalty.sqrt()[:, None]
+        from_prior = from_prior + self._from_slots(from_penalty)
         target = self._from_slots(self.H.mH @ weighted) + torch.cat(
             (torch.zeros_like(guess)[None], from_prior)
         )
