@@ -229,11 +229,13 @@ def test_pickles_are_never_loaded(tmp_path):
 
 
 def test_a_huge_array_is_refused_from_its_header(tmp_path, monkeypatch):
-    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive, archive.open("Y.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(
-            member, {"descr": "<c16", "fortran_order": False, "shape": (10**5,) * 3}
-        )
-    with h5py.File(tmp_path / "huge.mat", "w") as file:
+    others = {key: value for key, value in CLEAN.items() if key != "Y"}
+    np.savez(tmp_path / "huge.npz", **others)
+    header = {"descr": "<c16", "fortran_order": False, "shape": (10**5,) * 3}
+    with zipfile.ZipFile(tmp_path / "huge.npz", "a") as archive, archive.open("Y.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, header)
+    save_v73(tmp_path / "huge.mat", others)
+    with h5py.File(tmp_path / "huge.mat", "a") as file:
         file.create_dataset("Y", (10**4,) * 3, "f8", chunks=(8, 8, 8))
     for name in "huge.npz", "huge.mat":
         with pytest.raises(InputError, match="size limit of 16 GiB"):

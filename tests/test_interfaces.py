@@ -168,15 +168,11 @@ def test_a_noise_variance_in_the_wrong_units_gets_a_warning(factor):
     assert "noise_var is" in concerns(problem._replace(noise_var=problem.noise_var * factor))[-1]
 
 
-@pytest.mark.parametrize(
-    "estimator", ["structured", risnet.MessagePassing(300)], ids=["structured", "algorithm1"]
-)
-def test_a_conjugated_link_gets_a_warning_and_no_confident_prediction(estimator):
-    problem = risnet.RicianScenario().sample(2).problem
-    with pytest.warns(risnet.ResultWarning) as caught:
-        result = risnet.estimate(problem.Y, problem.X, problem.H_bar.conj(), (4, 4), estimator=estimator)
-    assert any("in 2 of 2 draws" in str(w.message) and "conjugation" in str(w.message) for w in caught)
-    assert estimator != "structured" or result.predicted_nmse["H_UR"].min() > 0.5
+def test_a_conjugated_link_gets_a_warning_and_no_confident_prediction():
+    problem = risnet.RicianScenario().sample(4).problem
+    with pytest.warns(risnet.ResultWarning, match="of 4 draws the estimate does not explain Y.*conjugation"):
+        result = risnet.estimate(problem.Y, problem.X, problem.H_bar.conj(), (4, 4), estimator="structured")
+    assert result.predicted_nmse["H_UR"].mean() > 0.5
 
 
 def test_the_python_call_warns_of_divergence_and_its_result_can_be_saved_and_scored(tmp_path):

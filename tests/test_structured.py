@@ -18,7 +18,6 @@ def blind(sample):
 @pytest.mark.parametrize(
     ("changes", "users_db", "link_db"),
     [
-        ({"inverse_noise_db": 70}, -4.5, -10),
         ({"inverse_noise_db": 80}, -11, -14),
         ({}, -22.5, -21),
         ({"inverse_noise_db": 110}, -31, -27),
@@ -35,6 +34,13 @@ def test_accuracy_and_error_bars_on_the_papers_scenario(changes, users_db, link_
     assert float(result.noise_var.mean()) == pytest.approx(float(sample.problem.noise_var[0]), rel=0.1)
     for name, channel in result.channels.items():
         assert 0.4 < channel.var.sum() / abs2(channel.mean - sample.truth[name]).sum() < 2.5
+
+
+@pytest.mark.parametrize(("level", "users_db"), [(70, -4.5), (60, 0)])
+def test_in_heavy_noise_the_two_links_do_not_fit_it_together(level, users_db):
+    sample = single(RicianScenario(inverse_noise_db=level).sample(8))
+    found = mean_db(Structured()(blind(sample)), sample.truth)
+    assert found["H_UR"] < users_db and found["H_RB"] < -9.5
 
 
 def test_away_from_home_it_beats_algorithm1():

@@ -8,7 +8,7 @@ from risnet.estimators.noise import noise_of, signal_power
 from risnet.problem import AnyProblem, Problem, known_link, phases_of
 
 _SIZE_FACTOR = 1.3
-_SNR_MARGIN_DB = 5.0
+_SNR_MARGIN_DB = 3.0
 
 
 def _snr_db(problem: AnyProblem) -> Tensor:

@@ -30,12 +30,13 @@ def against_layer(by_layer: dict[str, dict[str, list[float]]], final: Curves) ->
     """Each layer's error, with the references that have no layers as level lines."""
     figure, axes = style.panels(1, 2)
     for panel, channel in zip(axes, final[TRAINED], strict=True):
+        layers = len(by_layer[TRAINED][channel])
         for name, errors in final.items():
             if name in by_layer:
                 values = by_layer[name][channel]
                 panel.plot(range(1, len(values) + 1), values, label=name, **_LOOKS[name])
             elif channel in errors:
-                panel.axhline(errors[channel], label=name, **{**_LOOKS[name], "marker": ""})
+                panel.plot((1, layers), [errors[channel]] * 2, label=name, **{**_LOOKS[name], "marker": ""})
         panel.set(xlabel="layer", ylabel=f"{LABELS[channel]} (dB)")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend_below(figure)
