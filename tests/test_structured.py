@@ -36,11 +36,11 @@ def test_accuracy_and_error_bars_on_the_papers_scenario(changes, users_db, link_
         assert 0.4 < channel.var.sum() / abs2(channel.mean - sample.truth[name]).sum() < 2.5
 
 
-@pytest.mark.parametrize(("level", "users_db"), [(70, -4.5), (60, 0)])
-def test_in_heavy_noise_the_two_links_do_not_fit_it_together(level, users_db):
+@pytest.mark.parametrize("level", [70, 60])
+def test_in_heavy_noise_the_two_links_do_not_fit_it_together(level):
     sample = single(RicianScenario(inverse_noise_db=level).sample(8))
-    found = mean_db(Structured()(blind(sample)), sample.truth)
-    assert found["H_UR"] < users_db and found["H_RB"] < -9.5
+    ours, theirs = (mean_db(x(blind(sample)), sample.truth) for x in (Structured(), MessagePassing(200)))
+    assert all(ours[name] < theirs[name] + 0.5 for name in sample.truth)
 
 
 def test_away_from_home_it_beats_algorithm1():

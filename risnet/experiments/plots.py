@@ -23,7 +23,8 @@ _AXIS_LABELS = {
     "ris_shape": "RIS elements L",
     "estimator.grid_ratio": "grid oversampling",
 }
-_DEEPEST_DB = -80
+# Without noise the bound is zero, which has no place on an axis in decibels.
+_ZERO_DB = -200
 
 
 def _position(parameter: str, value: Any) -> Any:
@@ -48,7 +49,8 @@ def _axis_label(parameter: str) -> str:
 
 
 def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool) -> None:
-    for name, curve in grouped(rows, "estimator").items():
+    shown = [row for row in rows if row.estimator != BOUND or row.mean_db > _ZERO_DB]
+    for name, curve in grouped(shown, "estimator").items():
         x = [row.case for row in curve] if by_case else _positions(curve)
         if not isinstance(x[0], str):
             x, curve = map(
@@ -68,10 +70,6 @@ def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool)
     )
     if by_case:
         panel.tick_params("x", rotation=60)
-    # Without noise the bound is zero, which has no place on this axis.
-    lowest = min((row.mean_db for row in rows if row.estimator != BOUND), default=0)
-    if math.isfinite(lowest) and panel.get_ylim()[0] < min(lowest - 20, _DEEPEST_DB):
-        panel.set_ylim(lowest - 5, max(row.mean_db for row in rows) + 5)
 
 
 def _phase_diagram(panel: Axes, rows: list[Row], threshold: float | None) -> None:

@@ -37,6 +37,7 @@ def gamp(
 
     Returns:
         V's posterior, and per draw whether it converged and in how many iterations.
+        A draw that ends up explaining Y worse than zero does returns its iterate of lowest cost.
     """
     A_power, B_power = abs2(A), abs2(B)
     mean = Y.new_zeros(len(Y), A.shape[2], B.shape[1])
@@ -47,6 +48,7 @@ def gamp(
     control = Control.start("adaptive", noise.flatten())
     converged = torch.zeros(len(Y), dtype=torch.bool, device=Y.device)
     iterations = torch.zeros_like(converged, dtype=torch.int64)
+    best, least_cost = state, torch.full_like(noise.flatten(), torch.inf)
     for done in range(1, layers + 1):
         step = control.step[:, None, None]
         variance_step = step.maximum(control.first[:, None, None])
@@ -68,7 +70,10 @@ def gamp(
         settled = abs2(mean - state.mean).sum((1, 2)) < tol**2 * abs2(state.mean).sum((1, 2))
         proposal = _State(mean, var, mean_bar, predicted, v_predicted, v_bar, residual, v_residual)
         state, control = where(accepted, proposal, state), control.after(cost, accepted)
+        best, least_cost = where(cost < least_cost, proposal, best), cost.fmin(least_cost)
         iterations, converged = iterations + ~converged, converged | (accepted & settled)
         if done % _CHECK_EVERY == 0 and bool(converged.all()):
             break
-    return Gaussian(state.mean, state.var), converged, iterations
+    diverged = abs2(Y - state.predicted).sum((1, 2)) > 2 * abs2(Y).sum((1, 2))
+    state = where(diverged, best, state)
+    return Gaussian(state.mean, state.var), converged & ~diverged, iterations
