@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 import torch
@@ -117,8 +116,12 @@ def _launch(config: Config, waiting: list[Unit], overrides: Sequence[str]) -> No
         arguments.append(f"hydra.launcher.n_jobs={workers}")
     arguments += overrides
     load_config("worker", ["plan=none", *overrides])
-    with mock.patch.object(sys, "argv", ["risnet", "--multirun", f"worker=range(0,{workers})", *arguments]):
+    # Hydra's public way into a launcher reads the command line.
+    command_line, sys.argv = sys.argv, ["risnet", "--multirun", f"worker=range(0,{workers})", *arguments]
+    try:
         hydra.main(str(CONFIG_DIR), "worker", version_base="1.3")(_job)()
+    finally:
+        sys.argv = command_line
 
 
 @contextmanager
