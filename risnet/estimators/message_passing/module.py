@@ -25,8 +25,8 @@ from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, leaves
 
 # Entries of S, W, Z and Y in a chunk: what suits a core's share of the cache, and what fills a GPU.
 _CPU_ENTRIES, _GPU_ENTRIES = 480_000, 16_000_000
-# An estimate that leaves this many times the energy of Y unexplained has diverged.
-_HOPELESS_MISFIT = 2.0
+# A last iterate has diverged if it leaves more than this share of Y, and twice what an earlier one left.
+_POOR_FIT = 0.25
 
 
 class MessagePassing(Estimator):
@@ -169,15 +169,21 @@ class MessagePassing(Estimator):
         return kept[0]
 
 
+@torch.no_grad()
+def _unexplained(model: Model, output: Output) -> Tensor:
+    """(B,) the share of Y's energy that an iterate leaves unexplained."""
+    W = model.H_0 + model.bases.apply(output.s)
+    residual = model.Y - planes.times(planes.times(W, planes.right_block(output.g)), model.X)
+    return planes.total(residual.square()) / planes.total(model.Y.square())
+
+
 def _conclude(
     problem: AnyProblem, scaled: Normalised, model: Model, outcome: Outcome
 ) -> tuple[Estimate, Tensor]:
     """The estimate in the problem's units, and its cost (B,)."""
     last, best, status, noise = outcome
-    with torch.no_grad():
-        W = model.H_0 + model.bases.apply(last.s)
-        residual = model.Y - planes.times(planes.times(W, planes.right_block(last.g)), model.X)
-        hopeless = planes.total(residual.square()) > _HOPELESS_MISFIT * planes.total(model.Y.square())
+    left = _unexplained(model, last)
+    hopeless = (left > _POOR_FIT) & (left > 2 * _unexplained(model, best).clamp(max=1))
     diverged = status.diverged | hopeless
     s, v_s, g, v_g = where(diverged, best, last)
     S, G = Gaussian(planes.join(s), v_s[:, :, 0]), Gaussian(planes.join(g), v_g[:, :, 0])
