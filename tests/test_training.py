@@ -174,7 +174,7 @@ def test_bad_training_options(refusal, tmp_path, option, message):
 
 def altered(change):
     def write(path):
-        content = torch.load(SHIPPED, weights_only=True)
+        content = torch.load(SHIPPED["rician"], weights_only=True)
         change(content["risnet"])
         torch.save(content, path)
 
@@ -183,7 +183,7 @@ def altered(change):
 
 BAD_CHECKPOINTS = {
     "no checkpoint file": lambda path: None,
-    "corrupt, or": lambda path: path.write_bytes(SHIPPED.read_bytes()[:900]),
+    "corrupt, or": lambda path: path.write_bytes(SHIPPED["rician"].read_bytes()[:900]),
     "plain weights": lambda path: torch.save(torch.nn.Linear(1, 1), path),
     "not a risnet checkpoint": lambda path: torch.save({"state_dict": {}}, path),
     "newer than 1": altered(lambda record: record.update(format_version=2)),
@@ -203,3 +203,11 @@ def test_the_shipped_weights_reach_converged_algorithm1(level, converged_db):
     estimator = risnet.load_checkpoint()
     assert estimator.layers <= 50 and not estimator.trained_on.departures(problem)
     assert mean_db(estimator(problem), truth)["H_UR"] < converged_db
+
+
+def test_the_fast_shipped_weights_beat_any_constant_step_at_their_depth():
+    problem, truth = single(risnet.RicianScenario().sample(24))
+    estimator = risnet.load_checkpoint("rician_fast")
+    constant = (risnet.MessagePassing(estimator.layers, tol=0, damping=step) for step in (0.25, 0.275, 0.3))
+    best = min(mean_db(other(problem), truth)["H_UR"] for other in constant)
+    assert mean_db(estimator(problem), truth)["H_UR"] < best - 3

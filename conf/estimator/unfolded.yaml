@@ -1,5 +1,5 @@
 # A trained estimator.
 _target_: risnet.load_checkpoint
-checkpoint: null           # null is the shipped weights for the Rician scenario
+checkpoint: null           # a file; null is the shipped Rician weights, and rician_fast a shallower set
 compile: false
 chunk: null

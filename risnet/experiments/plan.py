@@ -15,7 +15,7 @@ from risnet import __version__
 from risnet.config import Config, build, dtype_named, target_of
 from risnet.devices import resolve_device
 from risnet.errors import InputError, check_choice, check_count, check_flags, check_number
-from risnet.io.checkpoints import SHIPPED
+from risnet.io.checkpoints import checkpoint_path
 
 _CASE_KEYS = ("scenario", "estimators", "parameter", "values", "second_parameter", "second_values")
 
@@ -131,8 +131,8 @@ def under_overrides(config: Config, keys: Sequence[str]) -> Config:
 def _fingerprint(node: Config, digest: Any) -> Config:
     """The node with the content of the files that it names, and of its code if that is not risnet's."""
     files = [Path(value) for value in node.values() if isinstance(value, str) and len(value) < 4096]
-    if node["_target_"] == "risnet.load_checkpoint" and node.get("checkpoint") is None:
-        files.append(SHIPPED)
+    if node["_target_"] == "risnet.load_checkpoint":
+        files.append(checkpoint_path(node.get("checkpoint")))
     if not node["_target_"].startswith("risnet."):
         files.append(Path(getattr(inspect.getmodule(target_of(node)), "__file__", None) or ""))
     return {**node, "_files_": [digest(file) for file in files if file.is_file()]}

@@ -15,7 +15,7 @@ from risnet.estimators.structured.module import Structured
 from risnet.io.atomic import atomic_write
 
 FORMAT_VERSION = 1
-SHIPPED = Path(__file__).parents[1] / "weights" / "rician.pt"
+SHIPPED = {name: Path(__file__).parents[1] / "weights" / f"{name}.pt" for name in ("rician", "rician_fast")}
 _KINDS: dict[str, type[Estimator]] = {"message_passing": MessagePassing, "structured": Structured}
 
 
@@ -60,6 +60,12 @@ def save_weights(path: Path, record: dict[str, Any]) -> None:
         torch.save({"risnet": record}, file)
 
 
+def checkpoint_path(checkpoint: str | Path | None) -> Path:
+    """The file behind a path, the name of shipped weights, or None for the default ones."""
+    name = "rician" if checkpoint is None else checkpoint
+    return SHIPPED[name] if isinstance(name, str) and name in SHIPPED else Path(name).expanduser()
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The whole checked content of a checkpoint."""
     if not path.is_file():
@@ -92,12 +98,13 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 def load_checkpoint(
     checkpoint: str | Path | None = None, compile: bool = False, chunk: int | None = None
 ) -> Estimator:
-    """The trained estimator in a checkpoint. None loads the weights shipped for the Rician scenario.
+    """The trained estimator in a checkpoint. None loads the weights shipped for the Rician scenario,
+    and "rician_fast" those of half the depth.
 
     `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
     no graph; `requires_grad_()` thaws them.
     """
-    record = read_checkpoint(SHIPPED if checkpoint is None else Path(checkpoint).expanduser())["risnet"]
+    record = read_checkpoint(checkpoint_path(checkpoint))["risnet"]
     estimator = rebuild(record, compile, chunk)
     estimator.trained_on = Domain(**record["trained_on"])
     return estimator

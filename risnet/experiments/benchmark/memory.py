@@ -93,7 +93,7 @@ def cases(size: str, compile: bool) -> list[Case]:
     if size != "ris32":
         found += [Case(size, "compiled", draws, layers)] * compile + [Case(size, "numpy", 1, layers)]
     if size in ("fig8", "large"):
-        found.append(Case(size, "structured", 1 if size == "large" else draws, 20))
+        found.append(Case(size, "structured", *((1, 3) if size == "large" else (draws, 20))))
     if size == "fig8":
         found += [
             Case(size, "algorithm1", n, depth) for n, depth in ((160, 20), (1600, 20), (draws, 10 * layers))

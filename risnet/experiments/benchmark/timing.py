@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
+from risnet.channels.rician import RicianScenario
 from risnet.estimators.base import Estimator, no_progress
 from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.execution import executor
@@ -19,7 +21,7 @@ from risnet.estimators.structured.module import Structured
 from risnet.experiments.benchmark.floor import products_alone
 from risnet.experiments.benchmark.plain import plain_algorithm1
 from risnet.experiments.benchmark.sizes import Size
-from risnet.io.checkpoints import load_checkpoint
+from risnet.io.checkpoints import SHIPPED, load_checkpoint
 from risnet.metrics import decibels, score
 from risnet.problem import AnyProblem, Problem, Sample, move, select
 
@@ -58,6 +60,8 @@ def per_iteration(size: Size, device: torch.device, repeats: int, compile: bool)
     problem, n = size.sample(device).problem, size.iterations
     draws = len(problem.Y)
     contenders: list[tuple[str, Callable[[], Any], int]] = [("numpy", plain_run(problem, n), n)]
+    # Small products are slower on several threads, and the baseline gets whichever is better.
+    contenders.append(("numpy", threadpool_limits.wrap(1, user_api="blas")(plain_run(problem, n)), n))
     for name in ("eager", "compiled")[: 1 + compile]:
         contenders.append(
             (name, partial(MessagePassing(n, tol=0, compile=name == "compiled"), problem), n * draws)
@@ -152,10 +156,12 @@ def to_accuracy(size: Size, device: torch.device, compile: bool, numpy_iteration
                 arrival._replace(setting="NumPy, adaptive", seconds=arrival.iterations * numpy_iteration)
             )
         arrivals.append(arrival)
-    if physical:
-        unfolded = load_checkpoint(compile=compile).to(device)
-        if unfolded.trained_on is not None and not unfolded.trained_on.departures(sample.problem):
-            arrivals.append(timed("unfolded, shipped weights", unfolded, target_db))
+    if (
+        size.scenario == RicianScenario()
+    ):  # Where the shipped weights apply, and a layer of `Structured` is quick.
+        for name, path in SHIPPED.items():
+            unfolded = load_checkpoint(path, compile=compile).to(device)
+            arrivals.append(timed(f"unfolded, checkpoint={name}", unfolded, target_db))
         for layers in range(1, 6):
             if _users_db(Structured(layers, tol=0)(sample.problem).means, sample) <= target_db:
                 arrivals.append(timed(f"structured, layers={layers}", Structured(layers, tol=0), target_db))
