@@ -23,7 +23,10 @@ def single(tree):
 
 
 def mean_db(estimate, truth):
-    return {name: float(10 * error.mean().log10()) for name, error in score(estimate.means, truth).items()}
+    return {
+        name: float(10 * error.detach().mean().log10())
+        for name, error in score(estimate.means, truth).items()
+    }
 
 
 def distance(a, b):

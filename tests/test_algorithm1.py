@@ -58,10 +58,10 @@ def test_fast_bases_agree_with_the_plain_dense_iteration(shape, M):
     S, G = plain_run(problem, 25)()
     scaled, _ = estimator.prepare(problem)
     A_R = ris_basis(shape, tuple(2 * side if side > 1 else 1 for side in shape))
-    result = estimator(problem)
-    assert distance(result.H_UR.mean[0], A_R @ G * float(scaled.G_unit)) < 1e-8
+    last = {name: layers[0, -1] for name, layers in estimator(problem, history=True).history.items()}
+    assert distance(last["H_UR"], A_R @ G * float(scaled.G_unit)) < 1e-8
     fast_part = basis(M, 2 * M) @ S @ A_R.conj().T * float(scaled.S_unit)
-    assert distance(result.H_RB.mean[0] - problem.H_bar[0], fast_part) < 1e-8
+    assert distance(last["H_RB"] - problem.H_bar[0], fast_part) < 1e-8
 
 
 @pytest.mark.parametrize("damping", ["adaptive", 0.4])
