@@ -9,29 +9,35 @@ from risnet import baselines
 from risnet.api import estimate, make_problem
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
-from risnet.errors import InputError, ResultWarning
+from risnet.channels.scenario import PhysicalScenario, Scenario
+from risnet.core.errors import InputError, ResultWarning
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.metrics import score
+from risnet.core.problem import AngularProblem, Problem, Sample
+from risnet.estimators.base import Estimator
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
 from risnet.io.checkpoints import load_checkpoint
 from risnet.io.files import load_problem, save_problem, save_result
 from risnet.io.path_table import ray_traced_scenario
 from risnet.io.recorded import file_scenario
-from risnet.metrics import score
-from risnet.problem import AngularProblem, Estimate, Gaussian, Problem, Sample
 from risnet.theory.replica import replica_bound, shortest_pilot_length
 
 __version__ = version("risnet")
 __all__ = [
     "AngularProblem",
     "Estimate",
+    "Estimator",
     "Gaussian",
     "InputError",
     "MessagePassing",
+    "PhysicalScenario",
     "PriorScenario",
     "Problem",
     "ResultWarning",
     "RicianScenario",
     "Sample",
+    "Scenario",
     "Structured",
     "baselines",
     "estimate",

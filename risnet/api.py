@@ -1,27 +1,49 @@
 """Estimating channels from tensors or NumPy arrays in one call."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from risnet.assemble import KEYS, Assembled, assemble
-from risnet.config import build, load_config, with_checkpoint
-from risnet.devices import resolve_device
-from risnet.diagnostics import concerns
-from risnet.errors import InputError, ResultWarning
-from risnet.problem import AnyProblem, Estimate, map_tensors, move
+from risnet import baselines
+from risnet.checks.concerns import concerns
+from risnet.core.devices import resolve_device
+from risnet.core.errors import InputError, ResultWarning
+from risnet.core.estimate import Estimate
+from risnet.core.problem import AnyProblem
+from risnet.core.trees import map_tensors, move
+from risnet.estimators.adapter import as_estimator
+from risnet.estimators.base import Estimator
+from risnet.estimators.message_passing.module import MessagePassing
+from risnet.estimators.structured.module import Structured
+from risnet.io.assemble import KEYS, TRUTH, Assembled, assemble
+from risnet.io.checkpoints import load_checkpoint
 
-_TRUTH = ("H_RB", "H_UR", "S", "G")
+# The names of conf/estimator. A test holds the two equal.
+ESTIMATORS: dict[str, Callable[[], Estimator]] = {
+    "algorithm1": MessagePassing,
+    "concatenated_lr": baselines.ConcatenatedLR,
+    "exact": baselines.ExactPosterior,
+    "learnable": partial(MessagePassing, layers=20, tol=0, damping=0.25, learnable=True),
+    "on_off": baselines.OnOff,
+    "oracle": baselines.Oracle,
+    "parafac": baselines.Parafac,
+    "structured": Structured,
+    "structured_oracle": partial(Structured, oracle=True),
+    "three_phase": baselines.ThreePhase,
+    "unfolded": load_checkpoint,
+}
 
 
 def _assemble(arrays: dict[str, Any]) -> Assembled:
     given = {key: value for key, value in arrays.items() if value is not None}
-    if unknown := [key for key in given if key not in KEYS or key in _TRUTH]:
+    if unknown := [key for key in given if key not in KEYS or key in TRUTH]:
         raise InputError(
-            f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in _TRUTH)}"
+            f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in TRUTH)}"
         )
     assembled = assemble(given)
     if unused := [key for key in given if key not in assembled.used]:
@@ -41,6 +63,21 @@ def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arr
             ris_shape, the angular form: `H_0`, `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
     """
     return _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
+
+
+def _chosen(estimator: str | nn.Module | None, checkpoint: str | Path | None) -> Estimator:
+    if isinstance(estimator, nn.Module):
+        if checkpoint is not None:
+            raise InputError("give a module as the estimator or a checkpoint, not both")
+        return as_estimator(estimator)
+    name = estimator or ("algorithm1" if checkpoint is None else "unfolded")
+    if not isinstance(name, str) or name not in ESTIMATORS:
+        raise InputError(f"unknown estimator {name!r}: choose from {', '.join(ESTIMATORS)}")
+    if checkpoint is None:
+        return ESTIMATORS[name]()
+    if name != "unfolded":
+        raise InputError("checkpoint= needs estimator=unfolded, which loads any trained estimator")
+    return load_checkpoint(checkpoint)
 
 
 def estimate(
@@ -64,19 +101,13 @@ def estimate(
         checkpoint: trained weights to use.
         device: where to compute and return; None is the device of Y.
     """
-    if not isinstance(estimator, nn.Module):
-        name = estimator or ("algorithm1" if checkpoint is None else "unfolded")
-        config = load_config("estimate", ["input=none", f"estimator={name}"])["estimator"]
-        estimator = build(with_checkpoint(config, None if checkpoint is None else str(checkpoint)))
-    elif checkpoint is not None:
-        raise InputError("give a module as the estimator or a checkpoint, not both")
-    assert isinstance(estimator, nn.Module)
-    if getattr(estimator, "oracle", False):
+    chosen = _chosen(estimator, checkpoint)
+    if chosen.oracle:
         raise InputError("an oracle needs the true H_RB: call the module on a problem that has it as H_bar")
     (problem, _), batched, _ = _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays})
     problem = move(problem, None if device is None else resolve_device(device))
     with torch.no_grad():
-        result = estimator(problem)
-    for concern in concerns(problem, result, check_fit=not getattr(estimator, "ambiguous_scale", False)):
+        result = chosen(problem)
+    for concern in concerns(problem, result, check_fit=not chosen.ambiguous_scale):
         warnings.warn(concern, ResultWarning, stacklevel=2)
     return result if batched else map_tensors(lambda x: x[0], result)

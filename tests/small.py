@@ -3,7 +3,7 @@
 import torch
 
 from risnet import PriorScenario, RicianScenario, score
-from risnet.problem import move
+from risnet.core.trees import move
 
 RICIAN = {"M": 12, "K": 5, "T": 9, "ris_shape": (2, 3), "inverse_noise_db": 100.0}
 PRIOR = {"M": 14, "K": 10, "T": 15, "ris_shape": (2, 3), "inverse_noise_db": 0.0, "lambda_G": 0.3}

@@ -18,7 +18,7 @@ def test_the_wheel_carries_its_configs_and_weights(tmp_path):
         wheel.extractall(site)
     risnet.save_problem(tmp_path / "p.mat", rician())
     code = (
-        "import risnet.cli, risnet.config; print(risnet.config.CONFIG_DIR);"
+        "import risnet.cli, risnet.config.compose; print(risnet.config.compose.CONFIG_DIR);"
         "raise SystemExit(risnet.cli.main(['estimate', 'input=p.mat', 'estimator=unfolded']))"
     )
     environment = {**os.environ, "PYTHONPATH": str(site)}

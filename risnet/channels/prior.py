@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from risnet.channels.arrays import basis, ris_basis
-from risnet.channels.scenario import Design, Scenario, Seed, complex_normal, stack
-from risnet.errors import InputError, check_count, check_number, check_pair
-from risnet.problem import AngularProblem, Sample
+from risnet.channels.scenario import Scenario, Seed, stack
+from risnet.core.arrays import basis, ris_basis
+from risnet.core.errors import InputError, check_count, check_number, check_pair
+from risnet.core.problem import AngularProblem, Design, Sample
+from risnet.core.sampling import complex_normal
+from risnet.theory.replica import replica_bound
 
 
 def bernoulli_gaussian(rng: np.random.Generator, rate: float, power: float, *shape: int) -> np.ndarray:
@@ -57,11 +59,19 @@ class PriorScenario(Scenario):
         """M' and L'."""
         return self.M_grid or math.floor(1.25 * self.M + 0.5), math.prod(self.ris_grid or self.ris_shape)
 
+    def bound(self) -> dict[str, float]:
+        """The replica errors of S and G; NaN if their iteration does not converge."""
+        names = ("K", "M", "T", "L", "lambda_S", "lambda_G", "tau_S", "tau_G", "tau_H0", "noise_var")
+        M_grid, L_grid = self.grids
+        bound = replica_bound(M_grid=M_grid, L_grid=L_grid, **{name: getattr(self, name) for name in names})
+        errors = {"S": bound.mse_S, "G": bound.mse_G}
+        return {name: float(error) if bound.converged else math.nan for name, error in errors.items()}
+
     def _entries(self, draws: int) -> int:
         M_grid, L_grid = self.grids
         return draws * (M_grid + self.K) * 2 * (self.T + L_grid) + self.M * M_grid + L_grid**2
 
-    def _sample(self, seeds: list[Seed], design: Design | None) -> Sample:
+    def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
         if design is not None:
             raise InputError("the prior model has no RIS patterns: use a physical scenario, such as rician")
         M_grid, L_grid = self.grids

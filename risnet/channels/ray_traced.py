@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risnet.channels.arrays import planar_steering, steering
 from risnet.channels.scenario import PhysicalScenario, Seed
-from risnet.errors import InputError, check_number
+from risnet.core.arrays import planar_steering, steering
+from risnet.core.errors import InputError, check_number
 
 
 class Paths(NamedTuple):
@@ -53,7 +53,7 @@ class RayTracedScenario(PhysicalScenario):
         horizontal = _across(directions, self.ris_azimuth_deg)
         return planar_steering(self.ris_shape, horizontal, np.sin(directions[:, 1])) * np.sqrt(self.L)
 
-    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         at_bs = steering(self.M, _across(self.link.arrival, self.bs_azimuth_deg)) * np.sqrt(self.M)
         # A path's phase across the surface depends on its direction alone, whichever way it travels.
         at_ris = self._at_ris(self.link.departure).T

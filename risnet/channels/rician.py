@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from risnet.channels.arrays import ris_steering, steering
-from risnet.channels.scenario import PhysicalScenario, Seed, complex_normal
-from risnet.errors import check_choice, check_count, check_number
+from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.core.arrays import ris_steering, steering
+from risnet.core.errors import check_choice, check_count, check_number
+from risnet.core.sampling import complex_normal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +73,7 @@ class RicianScenario(PhysicalScenario):
         )
         return link / np.sqrt(np.mean(np.abs(link) ** 2))
 
-    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         reference = 10 ** (self.reference_gain_db / 10)
         rng = seed.generator("link")
         fast_power = reference * self.bs_distance**-self.bs_exponent / (self.kappa + 1)

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.phases import PATTERNS, draw_phases
-from risnet.errors import InputError, check_choice, check_count, check_number, check_pair
-from risnet.limits import check_size
-from risnet.problem import Problem, Sample
+from risnet.core.errors import InputError, check_choice, check_count, check_number, check_pair
+from risnet.core.limits import check_size
+from risnet.core.phases import PATTERNS, draw_phases
+from risnet.core.problem import Design, Problem, Sample
+from risnet.core.sampling import complex_normal
 
 Stream = Literal["test", "train", "validation"]
 _STREAMS = ("test", "train", "validation")
@@ -32,18 +33,6 @@ class Seed(NamedTuple):
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
 
-class Design(NamedTuple):
-    """Pilots X (K, T) and RIS patterns (L, T), None for all ones."""
-
-    X: np.ndarray
-    phases: np.ndarray | None
-
-
-def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """CN(0, 1) entries."""
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / math.sqrt(2)
-
-
 def stack(arrays: list[np.ndarray]) -> Tensor:
     """One tensor with a leading axis of draws."""
     return torch.from_numpy(np.ascontiguousarray(np.stack(arrays)))
@@ -53,7 +42,9 @@ def stack(arrays: list[np.ndarray]) -> Tensor:
 class Scenario(ABC):
     """A distribution of problems with unit-power Gaussian pilots.
 
-    `inverse_noise_db` is -10 log10 of the noise variance, the paper's axis; inf means no noise.
+    A subclass is a frozen dataclass that implements `draw`; `PhysicalScenario` asks for less. Its fields
+    are what a sweep can vary. Training varies `inverse_noise_db`, which is -10 log10 of the noise
+    variance, the paper's axis; inf means no noise.
     """
 
     M: int
@@ -86,11 +77,15 @@ class Scenario(ABC):
         """
         self.check_draws(draws)
         check_count("seed", seed, least=0)
-        return self._sample([Seed(seed, stream, first + i) for i in range(draws)], design)
+        return self.draw([Seed(seed, stream, first + i) for i in range(draws)], design)
 
     def check_draws(self, draws: int) -> None:
         """Refuse a count that is no count, or whose sample would pass the size limit."""
         check_size("the simulation", 16 * self._entries(check_count("draws", draws)))
+
+    def bound(self) -> dict[str, float]:
+        """The least error of each channel that theory gives, linear. Empty if there is no such bound."""
+        return {}
 
     def _entries(self, draws: int) -> int:
         return draws * (self.M + self.K) * (2 * self.T + 2 * self.L)
@@ -103,7 +98,8 @@ class Scenario(ABC):
         return unit * math.sqrt(self.noise_var)
 
     @abstractmethod
-    def _sample(self, seeds: list[Seed], design: Design | None) -> Sample: ...
+    def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
+        """One draw for each seed, in complex128. All randomness must come from `seed.generator`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,15 +116,15 @@ class PhysicalScenario(Scenario):
             raise InputError(f"scenario.phase_bits must be at most 32, not {self.phase_bits}")
 
     @abstractmethod
-    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """H_bar (M, L), H_RB (M, L) and H_UR (L, K) of one draw."""
 
     def _design(self, seed: Seed) -> Design:
         phases = draw_phases(self.phases, self.L, self.T, self.phase_bits, seed.generator("phases"))
         return Design(self._pilots(seed), phases)
 
-    def _sample(self, seeds: list[Seed], design: Design | None) -> Sample:
-        H_bar, H_RB, H_UR = (stack(list(parts)) for parts in zip(*map(self._channels, seeds), strict=True))
+    def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
+        H_bar, H_RB, H_UR = (stack(list(parts)) for parts in zip(*map(self.channels, seeds), strict=True))
         designs = [design] if design is not None else [self._design(seed) for seed in seeds]
         X = stack([one.X.astype(complex) for one in designs])
         patterns = [one.phases.astype(complex) for one in designs if one.phases is not None]

@@ -1,4 +1,4 @@
-"""The interface of every estimator, and the loop over chunks of draws that they share."""
+"""The contract of every estimator, and the loop over chunks of draws that they share."""
 
 import warnings
 from collections.abc import Callable
@@ -7,11 +7,15 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from risnet.errors import InputError, ResultWarning
+from risnet.core.errors import InputError, ResultWarning
+from risnet.core.estimate import Estimate
+from risnet.core.problem import AnyProblem, Design, Problem
+from risnet.core.trees import chunks, concatenate, map_tensors
 from risnet.estimators.domain import Domain
-from risnet.problem import AnyProblem, Estimate, Problem, chunks, concatenate, map_tensors
 
 Progress = Callable[[float], Any]
+# Every estimator class that has been imported, by its `kind`.
+KINDS: dict[str, type["Estimator"]] = {}
 
 
 def no_progress(draws: float) -> None:
@@ -21,17 +25,29 @@ def no_progress(draws: float) -> None:
 class Estimator(nn.Module):
     """Maps a problem to an estimate, a chunk of draws at a time, on the device of the problem.
 
+    A subclass implements `solve`, and passes its own arguments on to this constructor as plain values.
+    If it has parameters it can be trained, and a checkpoint rebuilds it as `type(self)(**settings)`.
+
     Attributes:
+        kind: names the class in checkpoints. It is `module.Class` unless the class sets it.
         oracle: it is meant to be handed the true H_RB in place of H_bar, and is labelled so.
         ambiguous_scale: it finds each RIS element's two channels only up to a common factor.
         fixed_depth: it runs a set number of layers, so `converged` says little.
-        settings: the constructor's arguments as plain values, for results and checkpoints.
+        chunk: draws solved together. None leaves that to `chunk_size`.
+        settings: the constructor's arguments, for results and checkpoints.
         trained_on: what the weights were fitted to, if they come from a checkpoint.
     """
 
+    kind: ClassVar[str]
     oracle: bool = False
-    ambiguous_scale: ClassVar[bool] = False
+    ambiguous_scale: bool = False
     fixed_depth: bool = False
+    chunk: int | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.kind = vars(cls).get("kind", f"{cls.__module__}.{cls.__qualname__}")
+        KINDS[cls.kind] = cls
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -50,14 +66,15 @@ class Estimator(nn.Module):
         """
         if not isinstance(problem, AnyProblem) or not torch.is_tensor(problem.Y) or problem.Y.ndim != 3:
             raise InputError("an estimator takes a batched problem: build one with risnet.make_problem")
+        self.check(problem)
         if self.trained_on is not None and (departures := self.trained_on.departures(problem)):
             message = f"these weights are used far from their training data: {'; '.join(departures)}"
             warnings.warn(f"{message}. Train on your scenario, or use estimator=structured", ResultWarning, 2)
-        draws, size = problem.Y.shape[0], self._chunk_size(problem)
+        draws, size = problem.Y.shape[0], self.chunk or self.chunk_size(problem)
         if draws <= size:
-            return self._estimate(problem, history, progress)
+            return self.solve(problem, history, progress)
         spans = [slice(start, start + size) for start in range(0, draws, size)]
-        parts = (self._estimate(part, history, progress) for part in chunks(problem, size))
+        parts = (self.solve(part, history, progress) for part in chunks(problem, size))
         first = next(parts)
         if any(mean.requires_grad for mean in first.means.values()):
             return concatenate([first, *parts])
@@ -68,15 +85,41 @@ class Estimator(nn.Module):
             map_tensors(lambda out, x, span=span: out[span].copy_(x), whole, part)
         return whole
 
-    def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
-        """Each layer's damping step by stage, averaged over the draws, for learnable estimators."""
-        return {}
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        """The estimate of one chunk of draws. `history` and `progress`, as in `forward`, may be ignored."""
+        raise NotImplementedError
 
-    def _chunk_size(self, problem: AnyProblem) -> int:
+    def check(self, problem: AnyProblem) -> None:
+        """Raise `InputError`, with the remedy, if this estimator cannot take `problem`."""
+
+    def chunk_size(self, problem: AnyProblem) -> int:
+        """How many draws of `problem` to solve together."""
         return 32
 
-    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
-        raise NotImplementedError
+    def design(self, M: int, L: int, K: int, T: int) -> Design | None:
+        """The pilots and RIS patterns that it needs for T slots. None takes any."""
+        return None
+
+    def use_compile(self) -> None:
+        """Run under `torch.compile` from now on."""
+        raise InputError(f"compile applies to message passing, and not to {type(self).__name__}")
+
+    def prepare_training(self) -> None:
+        """Called once, before the first step of training."""
+        self.trained_on = None
+        self.requires_grad_()
+
+    def untrained(self) -> "Estimator":
+        """What training compares the weights with: by default, a new module with the same settings."""
+        return type(self)(**self.settings)
+
+    def as_oracle(self, layers: int) -> "Estimator | None":
+        """Its counterpart that is given the true H_RB and runs at most `layers`, if it has one."""
+        return None
+
+    def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
+        """Each layer's damping step by stage, averaged over the draws, for training to plot."""
+        return {}
 
 
 def physical(problem: AnyProblem, estimator: str) -> Problem:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from risnet.core.problem import AnyProblem, Problem, known_link, phases_of
 from risnet.estimators.noise import noise_of, signal_power
-from risnet.problem import AnyProblem, Problem, known_link, phases_of
 
 _SIZE_FACTOR = 1.3
 _SNR_MARGIN_DB = 3.0

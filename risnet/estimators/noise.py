@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.problem import AnyProblem, abs2, known_link, mean_power, phases_of
+from risnet.core.power import abs2, mean_power
+from risnet.core.problem import AnyProblem, known_link, phases_of
 
 # Fewer noise-only entries than this give an estimate with over 18% of standard deviation.
 _ENOUGH_ENTRIES = 32

@@ -4,17 +4,16 @@ import hashlib
 import inspect
 import itertools
 import json
+import sys
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch import nn
-
-from risnet import __version__
-from risnet.config import Config, build, dtype_named, target_of
-from risnet.devices import resolve_device
-from risnet.errors import InputError, check_choice, check_count, check_flags, check_number
+from risnet.config.compose import Config
+from risnet.config.objects import build, build_estimator, dtype_named, target_of
+from risnet.core.devices import resolve_device
+from risnet.core.errors import InputError, check_choice, check_count, check_flags, check_number
 from risnet.io.checkpoints import checkpoint_path
 
 _CASE_KEYS = ("scenario", "estimators", "parameter", "values", "second_parameter", "second_values")
@@ -115,8 +114,7 @@ def points(config: Config) -> list[Point]:
     ]
     for point in found:
         build(point.scenario)
-        if not isinstance(build(point.estimator), nn.Module):
-            raise InputError(f"methods.{point.name} must build an nn.Module")
+        build_estimator(point.estimator, f"methods.{point.name}")
     return found
 
 
@@ -128,11 +126,23 @@ def under_overrides(config: Config, keys: Sequence[str]) -> Config:
     return {**config, "published": None} if any(key.startswith("scenario") for key in keys) else config
 
 
+@cache
+def _code_digest() -> str:
+    """Of the source that can change a unit's errors: all but the commands and training."""
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for file in sorted(package.rglob("*.py")):
+        if file.relative_to(package).parts[0] not in ("cli", "training"):
+            digest.update(file.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()
+
+
 def _fingerprint(node: Config, digest: Any) -> Config:
     """The node with the content of the files that it names, and of its code if that is not risnet's."""
     files = [Path(value) for value in node.values() if isinstance(value, str) and len(value) < 4096]
     if node["_target_"] == "risnet.load_checkpoint":
         files.append(checkpoint_path(node.get("checkpoint")))
+        if node.get("module") is not None:
+            files.append(Path(sys.modules[node["module"]].__file__ or ""))
     if not node["_target_"].startswith("risnet."):
         files.append(Path(getattr(inspect.getmodule(target_of(node)), "__file__", None) or ""))
     return {**node, "_files_": [digest(file) for file in files if file.is_file()]}
@@ -141,7 +151,7 @@ def _fingerprint(node: Config, digest: Any) -> Config:
 def units(config: Config, sweep: list[Point]) -> list[list[Unit]]:
     """The units of each point. Blocks depend on `block` alone, never on the workers."""
     digest = cache(lambda file: hashlib.sha256(file.read_bytes()).hexdigest())
-    shared = [__version__, *(config[key] for key in ("seed", "dtype", "give_noise"))]
+    shared = [_code_digest(), *(config[key] for key in ("seed", "dtype", "give_noise"))]
     found = []
     for point in sweep:
         identity = [*shared, _fingerprint(point.scenario, digest), _fingerprint(point.estimator, digest)]

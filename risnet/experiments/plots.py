@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from risnet.config import Config
+from risnet.config.compose import Config
+from risnet.core.metrics import LABELS
 from risnet.experiments import style
 from risnet.experiments.summary import BOUND, Row, grouped
-from risnet.metrics import LABELS
 
 _AXIS_LABELS = {
     "inverse_noise_db": "1 / noise variance (dB)",

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import bootstrap
 
-from risnet.config import Config, build
+from risnet.checks.scoring import help_given
+from risnet.config.compose import Config
+from risnet.config.objects import build, build_estimator
 from risnet.experiments.plan import Point, Unit
-from risnet.experiments.scoring import bound_of, help_given
 from risnet.experiments.work import FORMAT_VERSION, read_unit
 
 BOUND = "replica_bound"
@@ -79,7 +80,7 @@ def _rows(point: Point, results: list[dict[str, Any]], success_db: float | None)
         shared["not_converged"] = 1 - sum(sum(result["converged"]) for result in results) / draws
     if success_db is not None:
         shared["success"] = float(np.mean(_db(np.max(list(errors.values()), 0)) < success_db))
-    helped = help_given(build(point.estimator))
+    helped = help_given(build_estimator(point.estimator))
     rows = []
     for name, x in errors.items():
         # The cascade does not depend on how each element's scale is resolved.
@@ -107,7 +108,7 @@ def summarise(config: Config, sweep: list[list[Unit]]) -> tuple[list[Row], list[
                 (point.name, repr(_place(point))), f"{point.name} at {point.parameter}={point.value}: {text}"
             )
         if repr(_place(point)) not in bounds:
-            bound = bound_of(build(point.scenario)).items()
+            bound = build(point.scenario).bound().items()
             bounds[repr(_place(point))] = [
                 Row(*_place(point), BOUND, "", name, float(_db(x))) for name, x in bound
             ]

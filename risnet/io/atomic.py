@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from risnet.errors import InputError
+from risnet.core.errors import InputError
 
 
 def check_writable(path: Path) -> None:

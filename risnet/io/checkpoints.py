@@ -1,22 +1,20 @@
 """Checkpoints: plain values and tensors, read without unpickling anything else."""
 
 import hashlib
+import importlib
 import json
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from risnet.errors import InputError
-from risnet.estimators.base import Estimator
+from risnet.core.errors import InputError, check_count, check_flags
+from risnet.estimators.base import KINDS, Estimator
 from risnet.estimators.domain import Domain
-from risnet.estimators.message_passing.module import MessagePassing
-from risnet.estimators.structured.module import Structured
 from risnet.io.atomic import atomic_write
 
 FORMAT_VERSION = 1
 SHIPPED = {name: Path(__file__).parents[1] / "weights" / f"{name}.pt" for name in ("rician", "rician_fast")}
-_KINDS: dict[str, type[Estimator]] = {"message_passing": MessagePassing, "structured": Structured}
 
 
 def _digest(record: dict[str, Any]) -> str:
@@ -31,7 +29,7 @@ def describe(estimator: Estimator, domain: Domain, config: dict[str, Any]) -> di
     """The "risnet" entry of a checkpoint: all that is needed to rebuild `estimator`."""
     record = {
         "format_version": FORMAT_VERSION,
-        "kind": next(kind for kind, cls in _KINDS.items() if isinstance(estimator, cls)),
+        "kind": estimator.kind,
         "settings": estimator.settings,
         "weights": {name: value.detach().cpu().clone() for name, value in estimator.state_dict().items()},
         "trained_on": domain._asdict(),
@@ -42,15 +40,22 @@ def describe(estimator: Estimator, domain: Domain, config: dict[str, Any]) -> di
 
 def rebuild(record: dict[str, Any], compile: bool = False, chunk: int | None = None) -> Estimator:
     """The estimator that `describe` described, with frozen weights."""
-    kind = _KINDS[record["kind"]]
-    if compile and kind is not MessagePassing:
+    if record["kind"] not in KINDS:
         raise InputError(
-            "compile applies to message passing, and this checkpoint holds a structured estimator"
+            f"the checkpoint holds a {record['kind']}, which is not imported: import the module that "
+            "defines it, or name that in estimator.module"
         )
-    estimator = kind(
-        **record["settings"], chunk=chunk, **({"compile": compile} if kind is MessagePassing else {})
-    )
-    estimator.load_state_dict(record["weights"])
+    try:
+        estimator = KINDS[record["kind"]](**record["settings"])
+        estimator.load_state_dict(record["weights"])
+    except (TypeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"the checkpoint does not fit today's {record['kind']}: {cause}") from None
+    if chunk is not None:
+        estimator.chunk = check_count("chunk", chunk)
+    check_flags(compile=compile)
+    if compile:
+        estimator.use_compile()
     return estimator.requires_grad_(False)
 
 
@@ -83,11 +88,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"newer than {FORMAT_VERSION}: upgrade risnet"
         )
     try:
-        intact = (
-            record["digest"] == _digest(record)
-            and record["kind"] in _KINDS
-            and Domain(**record["trained_on"])
-        )
+        intact = record["digest"] == _digest(record) and Domain(**record["trained_on"])
     except (KeyError, TypeError, AttributeError):
         intact = False
     if not intact:
@@ -96,14 +97,23 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def load_checkpoint(
-    checkpoint: str | Path | None = None, compile: bool = False, chunk: int | None = None
+    checkpoint: str | Path | None = None,
+    compile: bool = False,
+    chunk: int | None = None,
+    module: str | None = None,
 ) -> Estimator:
     """The trained estimator in a checkpoint. None loads the weights shipped for the Rician scenario,
     and "rician_fast" those of half the depth.
 
     `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
-    no graph; `requires_grad_()` thaws them.
+    no graph; `requires_grad_()` thaws them. An estimator of your own must have been imported, or be in
+    `module`: a checkpoint cannot make risnet import anything.
     """
+    if module is not None:
+        try:
+            importlib.import_module(str(module))
+        except (ImportError, TypeError, ValueError) as error:
+            raise InputError(f"cannot import {module}: {error}") from None
     record = read_checkpoint(checkpoint_path(checkpoint))["risnet"]
     estimator = rebuild(record, compile, chunk)
     estimator.trained_on = Domain(**record["trained_on"])

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from risnet.errors import InputError
+from risnet.core.errors import InputError
+from risnet.core.limits import check_size
 from risnet.io.atomic import atomic_write
-from risnet.limits import check_size
 
 SUFFIXES = (".npz", ".mat")
 _BYTES_PER_ENTRY = 16

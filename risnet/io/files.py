@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.assemble import KEYS, Assembled, assemble, keys_needed
-from risnet.errors import InputError
+from risnet.core.errors import InputError
+from risnet.core.estimate import Estimate
+from risnet.core.problem import Sample
+from risnet.core.trees import map_tensors
+from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
 from risnet.io.containers import is_matlab, read_arrays, write_arrays
-from risnet.problem import Estimate, Sample, map_tensors
 
 FORMAT_VERSION = 1
 _MAT_VARIABLE_BYTES = 2**31

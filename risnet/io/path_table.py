@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from risnet.channels.ray_traced import Paths, RayTracedScenario
-from risnet.errors import InputError, check_count
+from risnet.core.errors import InputError, check_count
 from risnet.io.spreadsheet import Row, read_table
 
 _LIMITS = {

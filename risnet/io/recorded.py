@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from risnet.channels.scenario import Design, PhysicalScenario, Seed
-from risnet.errors import InputError
+from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.core.errors import InputError
+from risnet.core.power import mean_power
+from risnet.core.problem import Design, Problem, Sample
+from risnet.core.trees import select
 from risnet.estimators.noise import noise_of
 from risnet.io.files import load_problem
-from risnet.problem import Problem, Sample, mean_power, select
 
 _VALIDATION_SHARE = 0.2
 
@@ -47,7 +49,7 @@ class RecordedScenario(PhysicalScenario):
         index = first + seed.draw % count
         return select(self.recorded, slice(index, index + 1))
 
-    def _channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         problem, truth = self._draw(seed)
         assert isinstance(problem, Problem)
         return problem.H_bar[0].numpy(), truth["H_RB"][0].numpy(), truth["H_UR"][0].numpy()

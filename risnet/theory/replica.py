@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from risnet.errors import InputError, check_choice, check_count, check_number
-from risnet.limits import check_size
+from risnet.core.errors import InputError, check_choice, check_count, check_number
+from risnet.core.limits import check_size
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 # Errors relative to the prior's power: where the informed start begins, and what counts as zero.

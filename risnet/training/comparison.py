@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from risnet.channels.prior import PriorScenario
 from risnet.channels.scenario import Scenario
+from risnet.checks.scoring import errors_of, problem_for
+from risnet.core.estimate import Estimate
+from risnet.core.metrics import LABELS, decibels, score
+from risnet.core.problem import Problem, Sample
+from risnet.core.trees import move
 from risnet.estimators.base import Estimator
-from risnet.estimators.baselines.regression import Oracle
 from risnet.estimators.message_passing.module import MessagePassing
-from risnet.estimators.structured.module import Structured
-from risnet.experiments.scoring import bound_of, errors_of, problem_for
-from risnet.metrics import LABELS, decibels, score
-from risnet.problem import Problem, Sample, move
+from risnet.estimators.message_passing.scaling import suits_algorithm1
 from risnet.training import figures
 from risnet.training.figures import BOUND, CONVERGED, ORACLE, TRAINED, UNTRAINED, Curves
 
@@ -39,9 +39,16 @@ class ValidationSet(NamedTuple):
         )
 
 
-def _mean_db(estimator: nn.Module, sample: Sample) -> dict[str, float]:
-    errors = errors_of(estimator, estimator(problem_for(estimator, sample)), sample.truth)
+def _mean_db(estimator: Estimator, sample: Sample, estimate: Estimate | None = None) -> dict[str, float]:
+    """The errors that are charted. `estimate` is the estimator's result, if that is at hand."""
+    errors = errors_of(estimator, estimate or estimator(problem_for(estimator, sample)), sample.truth)
     return {name: float(decibels(error.mean())) for name, error in errors.items() if name != "cascade"}
+
+
+def _by_layer(estimate: Estimate, sample: Sample) -> dict[str, list[float]]:
+    """Each layer's mean errors in dB; empty for an estimator without a history."""
+    errors = score(estimate.history or {}, {name: x[:, None] for name, x in sample.truth.items()})
+    return {channel: decibels(error.mean(0)).tolist() for channel, error in errors.items()}
 
 
 class Comparison(lightning.Callback):
@@ -55,21 +62,27 @@ class Comparison(lightning.Callback):
     def __init__(
         self,
         folder: Path,
+        estimator: Estimator,
         scenario: Scenario,
         levels: list[float],
         draws: int,
         seed: int,
         reference_layers: int,
     ) -> None:
-        self.folder, self.reference_layers, self.draws, self.seed = folder, reference_layers, draws, seed
+        self.folder, self.reference_layers, self.draws = folder, reference_layers, draws
+        self.untrained, self.oracle = estimator.untrained(), estimator.as_oracle(reference_layers)
         self.sets = [
             ValidationSet.of(replace(scenario, inverse_noise_db=level), draws, seed) for level in levels
         ]
         self.main = self.sets[len(levels) // 2]
+        # The replica bound speaks of message passing on the prior model, so that is charted as well.
+        with_bound = isinstance(estimator, MessagePassing) and not scenario.bound()
+        self.beside = [ValidationSet.of(PriorScenario(), draws, seed)] if with_bound else []
         # Errors in dB by set, curve and channel. They are kept in checkpoints, being slow to compute.
         self.references: dict[str, Curves] = {}
         self.first: dict[str, float] = {}
         self.latest: Curves = {}
+        self._untrained_by_layer: dict[str, list[float]] | None = None
         self._written_at = -1
         self._writers: dict[str, SummaryWriter] = {}
 
@@ -79,73 +92,64 @@ class Comparison(lightning.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.references, self.first = state_dict["references"], state_dict["first"]
 
-    def _untrained(self, estimator: Estimator) -> Estimator:
-        if isinstance(estimator, MessagePassing):
-            return MessagePassing(layers=estimator.layers, tol=0)
-        return Structured(**{**estimator.settings, "learnable": False})
-
-    def _curves(self, estimator: Estimator, data: ValidationSet, device: torch.device) -> Curves:
-        sample, key = move(data.sample, device), _title(data.scenario)
+    def _references(self, data: ValidationSet, sample: Sample) -> Curves:
+        """The curves that no training changes. They are computed once."""
+        key = _title(data.scenario)
         if key not in self.references:
-            others: dict[str, Estimator] = {UNTRAINED: self._untrained(estimator)}
-            constant = not isinstance(sample.problem, Problem) or sample.problem.phases is None
-            if constant:
+            others = {UNTRAINED: self.untrained}
+            if suits_algorithm1(sample.problem):
                 others[CONVERGED] = MessagePassing(layers=self.reference_layers)
-            if isinstance(sample.problem, Problem):
-                by_gamp = isinstance(estimator, MessagePassing)
-                others[ORACLE] = (
-                    Oracle(min(self.reference_layers, 500)) if by_gamp else Structured(oracle=True)
-                )
-            self.references[key] = {name: _mean_db(other, sample) for name, other in others.items()}
-            if bound := bound_of(data.scenario):
+            if isinstance(sample.problem, Problem) and self.oracle is not None:
+                others[ORACLE] = self.oracle
+            self.references[key] = {
+                name: _mean_db(other.to(sample.problem.Y.device), sample) for name, other in others.items()
+            }
+            if bound := data.scenario.bound():
                 self.references[key][BOUND] = {
                     name: float(decibels(torch.tensor(x))) for name, x in bound.items()
                 }
-        return {TRAINED: _mean_db(estimator, sample), **self.references[key]}
+        return self.references[key]
 
     @torch.no_grad()
     def _write(self, trainer: lightning.Trainer, module: Any) -> None:
         if not trainer.is_global_zero:
             return
-        estimator, step = module.frozen(), trainer.global_step
-        charted = [self.main]
-        if isinstance(estimator, MessagePassing) and not isinstance(self.main.scenario, PriorScenario):
-            charted.append(ValidationSet.of(PriorScenario(), self.draws, self.seed))
-        curves = [self._curves(estimator, data, module.device) for data in charted]
-        self.latest = curves[0]
+        estimator, step, device = module.frozen(), trainer.global_step, module.device
+        main = move(self.main.sample, device)
+        estimate = module.validated()
+        curves = {}
+        for data in (*self.sets, *self.beside):
+            sample = move(data.sample, device)
+            trained = _mean_db(estimator, sample, estimate if data is self.main else None)
+            curves[_title(data.scenario)] = {TRAINED: trained, **self._references(data, sample)}
+        self.latest = curves[_title(self.main.scenario)]
         self.first = self.first or self.latest[TRAINED]
-        self._write_scalars(charted, curves, step)
-        self._write_figures(estimator, module.device, step)
+        self._write_scalars(
+            {_title(x.scenario): curves[_title(x.scenario)] for x in (self.main, *self.beside)}, step
+        )
+
+        if self._untrained_by_layer is None:
+            self._untrained_by_layer = _by_layer(self.untrained.to(device)(main.problem, history=True), main)
+        by_layer = {TRAINED: _by_layer(estimate, main), UNTRAINED: self._untrained_by_layer}
+        by_noise = {data.scenario.inverse_noise_db: curves[_title(data.scenario)] for data in self.sets}
+        drawn = {"error against noise": figures.against_noise(by_noise)}
+        if all(by_layer.values()):
+            drawn["error against layer"] = figures.against_layer(by_layer, self.latest)
+        if steps := estimator.damping_steps(main.problem):
+            drawn["learned steps"] = figures.steps(steps)
+        for title, figure in drawn.items():
+            self._writers[TRAINED].add_figure(f"figures/{title}", figure, step)
         self._written_at = step
         for writer in self._writers.values():
             writer.flush()
 
-    def _write_scalars(self, charted: list[ValidationSet], curves: list[Curves], step: int) -> None:
-        for name in dict.fromkeys(name for found in curves for name in found):
-            if name not in self._writers:
-                self._writers[name] = SummaryWriter(str(self.folder / name))
-            for order, (data, found) in enumerate(zip(charted, curves, strict=True), 1):
-                for channel, value in found.get(name, {}).items():
-                    tag = f"{order}. {_title(data.scenario)}/{LABELS[channel]} (dB)"
-                    self._writers[name].add_scalar(tag, value, step)
-
-    def _write_figures(self, estimator: Estimator, device: torch.device, step: int) -> None:
-        sample = move(self.main.sample, device)
-        truth = {name: x[:, None] for name, x in sample.truth.items()}
-        by_layer = {}
-        for name, module in (TRAINED, estimator), (UNTRAINED, self._untrained(estimator)):
-            errors = score(module(sample.problem, history=True).history or {}, truth)
-            by_layer[name] = {channel: decibels(error.mean(0)).tolist() for channel, error in errors.items()}
-        by_noise = {
-            data.scenario.inverse_noise_db: self._curves(estimator, data, device) for data in self.sets
-        }
-        drawn = {
-            "error against layer": figures.against_layer(by_layer, self.latest),
-            "error against noise": figures.against_noise(by_noise),
-            "learned steps": figures.steps(estimator.damping_steps(sample.problem)),
-        }
-        for title, figure in drawn.items():
-            self._writers[TRAINED].add_figure(f"figures/{title}", figure, step)
+    def _write_scalars(self, charts: dict[str, Curves], step: int) -> None:
+        for order, (title, curves) in enumerate(charts.items(), 1):
+            for name, errors in curves.items():
+                if name not in self._writers:
+                    self._writers[name] = SummaryWriter(str(self.folder / name))
+                for channel, value in errors.items():
+                    self._writers[name].add_scalar(f"{order}. {title}/{LABELS[channel]} (dB)", value, step)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):

@@ -5,8 +5,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from risnet.core.metrics import LABELS
 from risnet.experiments import style
-from risnet.metrics import LABELS
 
 TRAINED = "trained"
 UNTRAINED = "untrained, same depth"

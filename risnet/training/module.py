@@ -5,22 +5,21 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DataLoader
 
+from risnet.core.estimate import Estimate
+from risnet.core.metrics import score
+from risnet.core.problem import Sample
+from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
-from risnet.estimators.message_passing.module import MessagePassing
 from risnet.io.checkpoints import describe, rebuild
-from risnet.metrics import score
-from risnet.problem import Estimate, Sample, move
 from risnet.training.stream import ChannelStream
 
 _LINK_WEIGHT = 0.3
 # Above this NMSE a draw's error counts three times, so that rare failures are felt.
 _TAIL = 0.1
-# No draw's gradient may exceed the batch's median by more than this factor.
-_OUTLIER = 6.0
 _WARM_UP_STEPS = 10
 _LEAST_RATE = 0.02
 
@@ -33,18 +32,6 @@ def loss_of(estimate: Estimate, truth: dict[str, Tensor]) -> Tensor:
         return errors["G"].mean().log() + errors["S"].mean().log()
     users = errors["H_UR"]
     return (users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()).mean()
-
-
-def _clip_draws(gradient: Tensor) -> Tensor:
-    """A draw on the edge of instability has a gradient that would drown all the others."""
-    norms = gradient.flatten(1).norm(dim=1)
-    limit = _OUTLIER * norms.nanmedian()
-    return gradient * torch.where(norms > limit, limit / norms, 1).view(-1, *[1] * (gradient.ndim - 1))
-
-
-def _watch_draws(module: nn.Module, inputs: Any, offsets: Tensor) -> None:
-    if offsets.requires_grad:
-        offsets.register_hook(_clip_draws)
 
 
 class Unfolding(lightning.LightningModule):
@@ -65,8 +52,8 @@ class Unfolding(lightning.LightningModule):
         self.estimator, self.stream, self.validation = estimator, stream, validation
         self.domain, self.config = domain, config
         self.skipped_steps = self.first_step = 0
-        if isinstance(estimator, MessagePassing) and estimator.offsets is not None:
-            estimator.offsets.register_forward_hook(_watch_draws)
+        self._validated: tuple[int, Estimate] | None = None
+        estimator.prepare_training()
 
     def record(self) -> dict[str, Any]:
         """What a checkpoint says of the estimator."""
@@ -75,6 +62,14 @@ class Unfolding(lightning.LightningModule):
     def frozen(self) -> Estimator:
         """An eager copy of the estimator: validation is too short to repay compiling its shapes."""
         return rebuild(self.record()).to(self.device)
+
+    @torch.no_grad()
+    def validated(self) -> Estimate:
+        """The estimate of the validation draws, with its history, computed once for each step."""
+        if self._validated is None or self._validated[0] != self.global_step:
+            problem = move(self.validation.problem, self.device)
+            self._validated = self.global_step, self.frozen()(problem, history=True)
+        return self._validated[1]
 
     def train_dataloader(self) -> DataLoader[Sample]:
         first = self.first_step * self.trainer.accumulate_grad_batches
@@ -95,7 +90,7 @@ class Unfolding(lightning.LightningModule):
         return loss
 
     def validation_step(self, batch: Sample) -> None:
-        loss = loss_of(self.frozen()(batch.problem), batch.truth)
+        loss = loss_of(self.validated(), batch.truth)
         self.log("training/validation loss", loss, batch_size=len(batch.problem.Y), sync_dist=True)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

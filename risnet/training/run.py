@@ -11,18 +11,16 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import OmegaConf
 
 from risnet.channels.scenario import Scenario
-from risnet.config import Config, build, built, with_checkpoint
-from risnet.errors import InputError, check_count, check_number
+from risnet.config.compose import Config
+from risnet.config.objects import build, built, with_checkpoint
+from risnet.core.errors import InputError, check_count, check_number
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
-from risnet.estimators.message_passing.module import MessagePassing
-from risnet.estimators.structured.module import Structured
-from risnet.io.atomic import atomic_write, check_writable, write_text
+from risnet.io.atomic import check_writable, write_text
 from risnet.io.checkpoints import read_checkpoint, save_weights
 from risnet.training.comparison import Comparison
 from risnet.training.figures import TRAINED
@@ -35,14 +33,6 @@ _NOISE_MARGIN_DB = 5.0
 _LIGHTNING_ADVICE = ".*(does not have many workers|dataloader is not resumable|LeafSpec|lr_scheduler.step).*"
 
 
-class _AtomicIO(TorchCheckpointIO):
-    """A kill during a save must leave the checkpoint before it."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_write(Path(path)) as file:
-            torch.save(checkpoint, file)
-
-
 class _Saver(lightning.Callback):
     """Keeps `last.ckpt`, from which a run resumes, and `weights.pt`, which holds the estimator alone."""
 
@@ -51,8 +41,10 @@ class _Saver(lightning.Callback):
 
     def _save(self, trainer: lightning.Trainer, module: Any) -> None:
         self.saved_at = trainer.global_step
-        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        # Lightning moves the file from the system's temporary folder, which across disks is a plain copy.
+        trainer.save_checkpoint(self.folder / "last.partial", weights_only=False)
         if trainer.is_global_zero:
+            (self.folder / "last.partial").replace(self.folder / "last.ckpt")
             save_weights(self.folder / "weights.pt", module.record())
 
     def on_train_batch_end(
@@ -67,13 +59,16 @@ class _Saver(lightning.Callback):
 
 def _estimator(config: Config) -> Estimator:
     node = with_checkpoint(config["estimator"], config["checkpoint"])
-    estimator = build({**node, "learnable": True} if "learnable" in node else node)
-    if not isinstance(estimator, MessagePassing | Structured) or estimator.oracle:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(check_count("seed", config["seed"], least=0))  # Weights may start at random.
+        estimator = build({**node, "learnable": True} if "learnable" in node else node)
+    if not isinstance(estimator, Estimator):
+        raise InputError("to be trained, an estimator must be a subclass of risnet.Estimator")
+    if estimator.oracle or not list(estimator.parameters()):
         raise InputError(
             "this estimator has nothing to train: use estimator=learnable, structured or unfolded"
         )
-    estimator.trained_on = None
-    return estimator.requires_grad_()
+    return estimator
 
 
 def _noise_levels(config: Config, scenario: Scenario) -> tuple[tuple[float, float], list[float]]:
@@ -115,11 +110,11 @@ def _trainer(config: Config, folder: Path, callbacks: list[lightning.Callback]) 
         raise InputError("trainer.callbacks must be a list of configs with a _target_")
     if "mixed" in str(options.get("precision")) or "16" in str(options.get("precision")):
         raise InputError("trainer.precision: message passing needs 32 bits or more")
-    options = {name: built(value) for name, value in options.items()}
+    options = built(options)
     extra = options.pop("callbacks", [])
     ours = {
         "logger": TensorBoardLogger(folder / "events", name=TRAINED, version="", default_hp_metric=False),
-        "callbacks": [*callbacks, *extra], "plugins": [_AtomicIO()], "default_root_dir": folder,
+        "callbacks": [*callbacks, *extra], "default_root_dir": folder,
         "max_epochs": -1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0,
         "enable_checkpointing": False, "enable_model_summary": False, "use_distributed_sampler": False,
     }  # fmt: skip
@@ -145,7 +140,9 @@ def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tup
 
     noise_range, levels = _noise_levels(config, scenario)
     draws, seed = config["validation_draws"], config["seed"]
-    comparison = Comparison(folder / "events", scenario, levels, draws, seed, config["reference_layers"])
+    comparison = Comparison(
+        folder / "events", estimator, scenario, levels, draws, seed, config["reference_layers"]
+    )
     seen = [
         Domain.of(data.sample.problem)
         for data in comparison.sets

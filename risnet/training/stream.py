@@ -8,7 +8,8 @@ import torch
 from torch.utils.data import IterableDataset
 
 from risnet.channels.scenario import Scenario, Seed
-from risnet.problem import Sample, concatenate, move
+from risnet.core.problem import Sample
+from risnet.core.trees import concatenate, move
 
 
 @dataclass

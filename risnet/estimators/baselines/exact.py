@@ -5,10 +5,13 @@ import itertools
 import torch
 from torch import Tensor
 
-from risnet.errors import InputError, check_count
+from risnet.core.errors import InputError, check_count
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.power import abs2
+from risnet.core.problem import AngularProblem, AnyProblem
+from risnet.core.trees import move
 from risnet.estimators.base import Estimator, Progress
 from risnet.estimators.message_passing.scaling import PriorSettings, normalise, restore
-from risnet.problem import AngularProblem, AnyProblem, Estimate, Gaussian, abs2, move
 
 _MOST_ENTRIES = 4
 _LEAST_EFFECTIVE_POINTS = 20
@@ -34,7 +37,7 @@ class ExactPosterior(Estimator):
         super().__init__(points=points)
         self.points = check_count("points", points, least=64)
 
-    def _chunk_size(self, problem: AnyProblem) -> int:
+    def chunk_size(self, problem: AnyProblem) -> int:
         return 1
 
     def _nodes(self, entries: int, rate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,7 +58,7 @@ class ExactPosterior(Estimator):
         support = torch.arange(len(counts), device=rate.device).repeat_interleave(repeats)
         return nodes, (log_priors - repeats.log())[support], support
 
-    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         if not isinstance(problem, AngularProblem):
             raise InputError("the exact posterior needs an angular problem, such as scenario=prior")
         dtype, problem = problem.Y.dtype, move(problem, dtype=torch.complex128)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risnet.core.estimate import Gaussian
+from risnet.core.power import abs2
+from risnet.core.trees import where
 from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.damping import Control, damp
 from risnet.estimators.message_passing.priors import Prior, posterior
-from risnet.problem import Gaussian, abs2, where
 
 _CHECK_EVERY = 10
 # Variances that fall as fast as the means settle can lock in a wrong support at high SNR.

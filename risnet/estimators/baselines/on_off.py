@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from risnet.channels.phases import dft_columns
-from risnet.channels.scenario import Design
+from risnet.core.phases import dft_columns
+from risnet.core.problem import Design
 from risnet.estimators.baselines.protocol import Factors, Observation, ProtocolEstimator, ridge
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 import torch
 
-from risnet.channels.phases import dft_columns
-from risnet.channels.scenario import Design
-from risnet.errors import check_count, check_number
+from risnet.core.errors import check_count, check_number
+from risnet.core.phases import dft_columns
+from risnet.core.power import abs2
+from risnet.core.problem import Design
+from risnet.core.trees import where
 from risnet.estimators.baselines.protocol import Factors, Observation, ProtocolEstimator, ridge
-from risnet.problem import abs2, where
 
 
 class Parafac(ProtocolEstimator):

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.channels.scenario import Design
-from risnet.errors import InputError
+from risnet.core.errors import InputError
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.problem import AnyProblem, Design, Problem
+from risnet.core.trees import move
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.noise import noise_of, signal_power
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, in_units, mean_power, move
 
 
 class Observation(NamedTuple):
@@ -47,7 +49,7 @@ class ProtocolEstimator(Estimator):
     def _factorise(self, seen: Observation) -> Factors:
         raise NotImplementedError
 
-    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         dtype, name = problem.Y.dtype, type(self).__name__
         problem = move(physical(problem, name), dtype=torch.complex128)
         (M, L), (K, T) = problem.H_bar.shape[1:], problem.X.shape[1:]

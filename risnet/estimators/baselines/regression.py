@@ -2,11 +2,13 @@
 
 import torch
 
-from risnet.errors import check_count, check_number
+from risnet.core.errors import check_count, check_number
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.power import abs2
+from risnet.core.problem import AnyProblem, Problem
 from risnet.estimators.base import Estimator, Progress
 from risnet.estimators.baselines.gamp import gamp
 from risnet.estimators.message_passing.scaling import PriorSettings, normalise, restore, without_phases
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2
 
 
 class ConcatenatedLR(Estimator):
@@ -25,7 +27,7 @@ class ConcatenatedLR(Estimator):
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.grid_ratio = check_number("grid_ratio", grid_ratio, 1, 16, "[]")
 
-    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         if isinstance(problem, Problem):
             problem = without_phases(problem, "this GAMP baseline")
         scaled = normalise(problem, PriorSettings(), self.grid_ratio)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 
-from risnet.channels.phases import dft_columns
-from risnet.channels.scenario import Design
+from risnet.core.phases import dft_columns
+from risnet.core.power import abs2
+from risnet.core.problem import Design
 from risnet.estimators.baselines.protocol import Factors, Observation, ProtocolEstimator, ridge
-from risnet.problem import abs2
 
 
 class ThreePhase(ProtocolEstimator):

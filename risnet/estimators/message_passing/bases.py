@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import basis
+from risnet.core.arrays import basis
+from risnet.core.power import abs2
 from risnet.estimators.message_passing.planes import (
     join,
     left_block,
@@ -17,7 +18,6 @@ from risnet.estimators.message_passing.planes import (
     split,
     times,
 )
-from risnet.problem import abs2
 
 # Up to this many grid points, one dense product with A_R beats two thin ones with its factors.
 _DENSE_GRID = 128

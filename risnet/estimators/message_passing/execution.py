@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from risnet.estimators.message_passing.layer import Model
+from risnet.core.trees import Tree, map_tensors
 from risnet.estimators.message_passing.loop import Advance, Proposal, Run, advance, propose
-from risnet.problem import Tree, map_tensors
+from risnet.estimators.message_passing.state import Model
 
 # A sweep compiles one graph per problem size, more than Dynamo's default of 8.
 _MAX_GRAPHS = 256

@@ -1,229 +1,194 @@
-"""One iteration of Algorithm 1, as a pure function. This is the only statement of its equations.
+"""One iteration of Algorithm 1, as pure functions. This is the only statement of its equations.
 
-Names follow the paper's Appendix B. Tensors are in the layout of `planes`. The Gaussian messages
-e, b, c and d are held as a precision and a precision-weighted mean, which stay finite where the
-paper's variances are infinite.
+Numbers in brackets are the equations of the paper's Appendix B. Tensors are in the layout of `planes`,
+and `addcmul(a, b, c, value=v)` is a + v b c. Two things are not in the paper: `damp`, and the lines
+with `_learned`, which do nothing in the untrained module.
 """
 
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, addcmul
 
-from risnet.estimators.message_passing.bases import Bases
 from risnet.estimators.message_passing.damping import damp
 from risnet.estimators.message_passing.planes import (
-    abs2,
     adjoint_times,
     left_times,
     right_block,
+    squared,
     times,
     total,
 )
-from risnet.estimators.message_passing.priors import Prior, posterior, refit
+from risnet.estimators.message_passing.priors import Posterior, Prior, posterior, refit
+from risnet.estimators.message_passing.state import (
+    Calibration,
+    Gains,
+    Model,
+    Output,
+    Pilots,
+    Product,
+    State,
+    Steps,
+)
 
 
-class Model(NamedTuple):
-    """What stays fixed while a normalised problem is iterated.
+class Message(NamedTuple):
+    """CN(mean, v) as mean / v and 1 / v, which stay finite where the paper's v is infinite."""
 
-    Attributes:
-        Y: (B, M, 2, T).  X: (B|1, 2K, 2T) block.  X_power: (B|1, K, T).  H_0: (B, M, 2, L').
-        least_noise: (B, 1, 1, 1) the noise variance that rounding alone amounts to.
-        learn_noise, learn_priors: whether EM updates them.
-    """
-
-    Y: Tensor
-    X: Tensor
-    X_power: Tensor
-    H_0: Tensor
-    bases: Bases
-    least_noise: Tensor
-    learn_noise: bool
-    learn_priors: bool
+    weighted: Tensor
+    precision: Tensor
 
 
-class Output(NamedTuple):
-    """s (B, M', 2, L') and g (B, L', 2, K), with their variances."""
-
-    s: Tensor
-    v_s: Tensor
-    g: Tensor
-    v_g: Tensor
-
-
-class State(NamedTuple):
-    """All that one iteration hands to the next. A `_bar` is the damped copy of a mean."""
-
-    output: Output
-    # Pilots, M x T and M x K. residual = Y - z X and v_zx = v_z |X|^2 also serve the cost.
-    residual: Tensor
-    v_zx: Tensor
-    v_beta: Tensor
-    gamma: Tensor
-    v_gamma: Tensor
-    z: Tensor
-    z_bar: Tensor
-    v_z: Tensor
-    # Bilinear, M x K, M x L' and L' x K.
-    v_p: Tensor
-    v_onsager: Tensor
-    xi: Tensor
-    v_xi: Tensor
-    w: Tensor
-    w_bar: Tensor
-    v_w: Tensor
-    g_bar: Tensor
-    # Calibration, M x L' and M' x L'.
-    v_mu: Tensor
-    alpha: Tensor
-    v_alpha: Tensor
-    s_bar: Tensor
-    # Parameters, per draw.
-    noise: Tensor
-    prior_S: Prior
-    prior_G: Prior
-
-
-class Steps(NamedTuple):
-    """The damping step of each stage, (B, 1, 1, 1)."""
-
-    pilots: Tensor
-    bilinear: Tensor
-    calibration: Tensor
-
-
-class Gains(NamedTuple):
-    """Learned factors on single terms, (B, 1, 1, 1). Algorithm 1 has None, which stands for 1."""
-
-    odds_S: Tensor | None = None
-    tau_S: Tensor | None = None
-    odds_G: Tensor | None = None
-    tau_G: Tensor | None = None
-    noise: Tensor | None = None
-    onsager_beta: Tensor | None = None
-    onsager_p: Tensor | None = None
-    onsager_mu: Tensor | None = None
-    onsager_b: Tensor | None = None
-    onsager_c: Tensor | None = None
-    innovation_b: Tensor | None = None
-    innovation_c: Tensor | None = None
-    innovation_d: Tensor | None = None
-    v_g: Tensor | None = None
-    v_w: Tensor | None = None
-    v_s: Tensor | None = None
-
-
-def _scaled(x: Tensor, gain: Tensor | None) -> Tensor:
+def _learned(x: Tensor, gain: Tensor | None) -> Tensor:
     return x if gain is None else x * gain
 
 
-def _adjusted(prior: Prior, odds: Tensor | None, tau: Tensor | None) -> Prior:
-    return Prior(prior.log_odds if odds is None else prior.log_odds + odds.log(), _scaled(prior.tau, tau))
+def _learned_prior(prior: Prior, odds: Tensor | None, tau: Tensor | None) -> Prior:
+    return Prior(prior.log_odds if odds is None else prior.log_odds + odds.log(), _learned(prior.tau, tau))
 
 
-def initial_state(model: Model, s: Tensor, noise: Tensor, prior_S: Prior, prior_G: Prior) -> State:
-    """The paper's initialisation around the random start s (B, M', 2, L')."""
-    (B, M, _, T), K, L = model.Y.shape, model.X_power.shape[1], s.shape[3]
+def _pilots_to_z(model: Model, old: State, step: Tensor, gains: Gains) -> tuple[Message, Pilots, Tensor]:
+    """The message e that Y = Z X + N sends to Z; its memory; and the noise, which EM may update."""
+    before, noise = old.pilots, old.noise
+    v_beta = damp(before.v_beta, old.v_zx, step)  # (50a)
+    tau_N, onsager = _learned(noise, gains.noise), _learned(v_beta, gains.onsager_beta)
+    v_gamma = 1 / (v_beta + tau_N)  # (49a)
+    gamma = addcmul(old.residual, onsager, before.gamma) * v_gamma  # (49b), (50b)
+    if model.learn_noise:
+        misfit = squared(gamma) * noise.square() + noise * v_beta * v_gamma
+        noise = damp(noise, misfit.mean((1, 2, 3), keepdim=True), step).maximum(model.least_noise)
+    new = Pilots(
+        v_beta=v_beta,
+        gamma=damp(before.gamma, gamma, step),
+        v_gamma=damp(before.v_gamma, v_gamma, step),
+        z_bar=damp(before.z_bar, old.product.z, step),
+    )
+    precision = times(new.v_gamma, model.X_power.mT)  # (49c)
+    return (
+        Message(addcmul(times(new.gamma, model.X.mT), precision, new.z_bar), precision),
+        new,
+        noise,
+    )  # (49d)
 
-    def zeros(rows: int, columns: int) -> Tensor:
-        return s.new_zeros(B, rows, 2, columns)
 
-    def ones(rows: int, columns: int) -> Tensor:
-        return s.new_ones(B, rows, 1, columns)
+def _update_z(old: State, e: Message, steps: Steps, gains: Gains) -> tuple[Product, Tensor]:
+    """Z's posterior, from e and the message p that Z = W G sends; and the plain product W G."""
+    before, step = old.product, steps.bilinear
+    w, v_w, g, v_g = old.calibration.w, old.calibration.v_w, old.output.g, old.output.v_g
+    from_w = times(v_w, torch.cat((squared(g), v_g), 2).flatten(2)).unflatten(3, (2, -1))
+    v_onsager = times(squared(w), v_g[:, :, 0]) + from_w[:, :, :, 0]
+    v_p = damp(before.v_p, v_onsager + from_w[:, :, :, 1], step)  # (56a)
+    v_onsager = damp(before.v_onsager, v_onsager, step)
+    onsager = _learned(v_onsager, gains.onsager_p)
+    wg = times(w, right_block(g))
+    p = addcmul(wg, onsager, before.xi, value=-1)  # (56b)
+    share = 1 / (1 + v_p * e.precision)
+    xi = addcmul(e.weighted, e.precision, p, value=-1) * share  # (54b)
+    new = Product(
+        v_p=v_p,
+        v_onsager=v_onsager,
+        z=addcmul(p, v_p, xi),  # (48d)
+        v_z=damp(before.v_z, v_p * share, steps.pilots),  # (48c)
+        xi=damp(before.xi, xi, step),
+        v_xi=damp(before.v_xi, e.precision * share, step),  # (54a)
+    )
+    return new, wg
 
-    w = model.H_0 + model.bases.apply(s)
-    return State(
-        Output(s, ones(s.shape[1], L), zeros(L, K), ones(L, K)),
-        model.Y.clone(), times(ones(M, K), model.X_power), ones(M, T), zeros(M, T), ones(M, T),
-        zeros(M, K), zeros(M, K), ones(M, K),
-        ones(M, K), ones(M, K), zeros(M, K), ones(M, K), w, w.clone(), ones(M, L), zeros(L, K),
-        ones(model.bases.A_B_power.shape[1], L), zeros(M, L), ones(M, L), s.clone(),
-        noise, prior_S, prior_G,
-    )  # fmt: skip
+
+def _product_to_g(product: Product, w: Tensor, v_w: Tensor, g: Tensor, gains: Gains) -> Message:
+    """The message b that Z = W G sends to G."""
+    precision = left_times(squared(w)[:, :, 0].mT, product.v_xi)  # (53a)
+    onsager = left_times(v_w[:, :, 0].mT, product.v_xi)
+    innovation = adjoint_times(w, product.xi)
+    onsager, innovation = _learned(onsager, gains.onsager_b), _learned(innovation, gains.innovation_b)
+    return Message(addcmul(innovation, (precision - onsager).relu(), g), precision)  # (53b)
+
+
+def _product_to_w(product: Product, g: Tensor, v_g: Tensor, w: Tensor, gains: Gains) -> Message:
+    """The message c that Z = W G sends to W."""
+    precision = times(product.v_xi, squared(g)[:, :, 0].mT)  # (53c)
+    onsager = times(product.v_xi, v_g[:, :, 0].mT)
+    innovation = times(product.xi, right_block(g).mT)
+    onsager, innovation = _learned(onsager, gains.onsager_c), _learned(innovation, gains.innovation_c)
+    return Message(addcmul(innovation, (precision - onsager).relu(), w), precision)  # (53d)
+
+
+def _update_w(model: Model, old: State, c: Message, steps: Steps, gains: Gains) -> Calibration:
+    """W's posterior, from c and the message that W = H_0 + A_B S R sends. Here mu includes H_0."""
+    before, step = old.calibration, steps.calibration
+    v_mu = damp(before.v_mu, model.bases.spread(old.output.v_s), step)  # (61a)
+    onsager, v_prior = _learned(v_mu, gains.onsager_mu), _learned(v_mu, gains.v_w)
+    mu = addcmul(model.H_0 + model.bases.apply(old.output.s), onsager, before.alpha, value=-1)  # (61b)
+    share = 1 / (1 + v_mu * c.precision)
+    alpha = addcmul(c.weighted, c.precision, mu, value=-1) * share  # (62b)
+    return Calibration(
+        v_mu=v_mu,
+        w=addcmul(mu, v_mu, alpha),  # (63b)
+        v_w=damp(before.v_w, v_prior * share, steps.bilinear),  # (63a)
+        alpha=damp(before.alpha, alpha, step),
+        v_alpha=damp(before.v_alpha, c.precision * share, step),  # (62a)
+    )
+
+
+def _calibration_to_s(model: Model, calibration: Calibration, s: Tensor, gains: Gains) -> Message:
+    """The message d that W = H_0 + A_B S R sends to S."""
+    alpha = _learned(calibration.alpha, gains.innovation_d)
+    precision = model.bases.gather(calibration.v_alpha)  # (61c)
+    return Message(addcmul(model.bases.adjoint(alpha), precision, s), precision)  # (61d)
+
+
+def _variance(before: Tensor, found: Posterior, step: Tensor, gain: Tensor | None) -> Tensor:
+    return damp(before, _learned(found.var, gain), step).clamp(min=torch.finfo(before.dtype).eps ** 2)
+
+
+def _refitted(prior: Prior, found: Posterior, step: Tensor) -> Prior:
+    return Prior(*[damp(old, new, step) for old, new in zip(prior, refit(found), strict=True)])
 
 
 def layer(model: Model, old: State, steps: Steps, gains: Gains) -> tuple[State, Tensor, Tensor]:
-    """Propose the next state.
+    """Propose the next state, in the four steps of Algorithm 1: Z, G, W and S.
 
     Returns:
         The proposal, its cost (B,), and how far the old iterate's W G lies from the pilots'
         message (B,). The cost can stay low while W G runs away; that distance cannot.
     """
     s, v_s, g, v_g = old.output
-    least_var = torch.finfo(s.dtype).eps ** 2
+    prior_S = _learned_prior(old.prior_S, gains.odds_S, gains.tau_S)
+    prior_G = _learned_prior(old.prior_G, gains.odds_G, gains.tau_G)
 
-    # Pilots: the message e that Y = Z X + N sends to Z.
-    step = steps.pilots
-    v_beta = damp(old.v_beta, old.v_zx, step)
-    v_gamma = 1 / (v_beta + _scaled(old.noise, gains.noise))
-    gamma = torch.addcmul(old.residual, _scaled(v_beta, gains.onsager_beta), old.gamma) * v_gamma
-    noise = old.noise
-    if model.learn_noise:
-        misfit = abs2(gamma) * noise.square() + noise * v_beta * v_gamma
-        noise = damp(noise, misfit.mean((1, 2, 3), keepdim=True), step).maximum(model.least_noise)
-    gamma, v_gamma = damp(old.gamma, gamma, step), damp(old.v_gamma, v_gamma, step)
-    z_bar = damp(old.z_bar, old.z, step)
-    e_precision = times(v_gamma, model.X_power.mT)
-    e_weighted = torch.addcmul(times(gamma, model.X.mT), e_precision, z_bar)
+    e, pilots, noise = _pilots_to_z(model, old, steps.pilots, gains)
+    product, wg = _update_z(old, e, steps, gains)
 
-    # Bilinear: the message p that Z = W G sends to Z, and Z's posterior.
-    step = steps.bilinear
-    from_g = times(abs2(old.w), v_g[:, :, 0])
-    from_w = times(old.v_w, torch.cat((abs2(g), v_g), 2).flatten(2)).unflatten(3, (2, -1))
-    v_onsager = from_g + from_w[:, :, :, 0]
-    v_p = damp(old.v_p, v_onsager + from_w[:, :, :, 1], step)
-    v_onsager = damp(old.v_onsager, v_onsager, step)
-    wg = times(old.w, right_block(g))
-    p = torch.addcmul(wg, _scaled(v_onsager, gains.onsager_p), old.xi, value=-1)
-    share = 1 / (1 + v_p * e_precision)
-    xi = torch.addcmul(e_weighted, e_precision, p, value=-1) * share
-    z = torch.addcmul(p, v_p, xi)
-    v_z = damp(old.v_z, v_p * share, steps.pilots)
-    xi, v_xi = damp(old.xi, xi, step), damp(old.v_xi, e_precision * share, step)
+    w_bar, g_bar = damp(old.w_bar, old.calibration.w, steps.bilinear), damp(old.g_bar, g, steps.bilinear)
+    b = _product_to_g(product, w_bar, old.calibration.v_w, g_bar, gains)
+    c = _product_to_w(product, g_bar, v_g, w_bar, gains)
+    G = posterior(prior_G, b.weighted, b.precision)  # (55)
+    v_g = _variance(v_g, G, steps.bilinear, gains.v_g)
 
-    # The messages b to G and c to W, both from this iteration's w and g.
-    w_bar, g_bar = damp(old.w_bar, old.w, step), damp(old.g_bar, g, step)
-    b_precision = left_times(abs2(w_bar)[:, :, 0].mT, v_xi)
-    b_memory = b_precision - _scaled(left_times(old.v_w[:, :, 0].mT, v_xi), gains.onsager_b)
-    b_weighted = torch.addcmul(_scaled(adjoint_times(w_bar, xi), gains.innovation_b), b_memory.relu(), g_bar)
-    c_precision = times(v_xi, abs2(g_bar)[:, :, 0].mT)
-    c_memory = c_precision - _scaled(times(v_xi, v_g[:, :, 0].mT), gains.onsager_c)
-    c_innovation = _scaled(times(xi, right_block(g_bar).mT), gains.innovation_c)
-    c_weighted = torch.addcmul(c_innovation, c_memory.relu(), w_bar)
-    new_g = posterior(_adjusted(old.prior_G, gains.odds_G, gains.tau_G), b_weighted, b_precision)
-    v_g = damp(v_g, _scaled(new_g.var, gains.v_g), step).clamp(min=least_var)
+    calibration = _update_w(model, old, c, steps, gains)
 
-    # Calibration: W = H_0 + A_B S R gives W's posterior and the message d to S.
-    step = steps.calibration
-    v_mu = damp(old.v_mu, model.bases.spread(v_s), step)
-    mu = torch.addcmul(model.H_0 + model.bases.apply(s), _scaled(v_mu, gains.onsager_mu), old.alpha, value=-1)
-    share = 1 / (1 + v_mu * c_precision)
-    alpha = torch.addcmul(c_weighted, c_precision, mu, value=-1) * share
-    w = torch.addcmul(mu, v_mu, alpha)
-    v_w = damp(old.v_w, _scaled(v_mu, gains.v_w) * share, steps.bilinear)
-    alpha, v_alpha = damp(old.alpha, alpha, step), damp(old.v_alpha, c_precision * share, step)
-    s_bar = damp(old.s_bar, s, step)
-    d_precision = model.bases.gather(v_alpha)
-    d_weighted = torch.addcmul(model.bases.adjoint(_scaled(alpha, gains.innovation_d)), d_precision, s_bar)
-    new_s = posterior(_adjusted(old.prior_S, gains.odds_S, gains.tau_S), d_weighted, d_precision)
-    v_s = damp(v_s, _scaled(new_s.var, gains.v_s), step).clamp(min=least_var)
+    s_bar = damp(old.s_bar, s, steps.calibration)
+    d = _calibration_to_s(model, calibration, s_bar, gains)
+    S = posterior(prior_S, d.weighted, d.precision)  # (64)
+    v_s = _variance(v_s, S, steps.calibration, gains.v_s)
 
-    residual, v_zx = model.Y - times(z, model.X), times(v_z, model.X_power)
-    cost = new_g.divergence + new_s.divergence + (total(residual.square()) + total(v_zx)) / noise.flatten()
+    residual, v_zx = model.Y - times(product.z, model.X), times(product.v_z, model.X_power)
+    cost = G.divergence + S.divergence + (total(residual.square()) + total(v_zx)) / noise.flatten()
     if model.learn_noise:
         cost = cost + v_zx.shape[1] * v_zx.shape[3] * (noise / model.least_noise).log().flatten()
-    prior_S, prior_G = old.prior_S, old.prior_G
-    if model.learn_priors:
-        prior_S = Prior(*[damp(a, b, steps.calibration) for a, b in zip(prior_S, refit(new_s), strict=True)])
-        prior_G = Prior(*[damp(a, b, steps.bilinear) for a, b in zip(prior_G, refit(new_g), strict=True)])
     state = State(
-        Output(new_s.mean, v_s, new_g.mean, v_g),
-        residual, v_zx, v_beta, gamma, v_gamma, z, z_bar, v_z,
-        v_p, v_onsager, xi, v_xi, w, w_bar, v_w, g_bar,
-        v_mu, alpha, v_alpha, s_bar,
-        noise, prior_S, prior_G,
-    )  # fmt: skip
-    misfit = total(torch.addcmul(e_weighted, e_precision, wg, value=-1).square()) / total(
-        e_precision.square()
+        output=Output(s=S.mean, v_s=v_s, g=G.mean, v_g=v_g),
+        pilots=pilots,
+        product=product,
+        calibration=calibration,
+        w_bar=w_bar,
+        g_bar=g_bar,
+        s_bar=s_bar,
+        residual=residual,
+        v_zx=v_zx,
+        noise=noise,
+        prior_S=_refitted(old.prior_S, S, steps.calibration) if model.learn_priors else old.prior_S,
+        prior_G=_refitted(old.prior_G, G, steps.bilinear) if model.learn_priors else old.prior_G,
     )
+    misfit = total(addcmul(e.weighted, e.precision, wg, value=-1).square()) / total(e.precision.square())
     return state, cost, misfit

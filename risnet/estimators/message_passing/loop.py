@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risnet.core.trees import concatenate, map_tensors, select, where
 from risnet.estimators.base import Progress
 from risnet.estimators.message_passing.damping import Control
-from risnet.estimators.message_passing.layer import Gains, Model, Output, State, Steps, layer
+from risnet.estimators.message_passing.layer import layer
 from risnet.estimators.message_passing.planes import total
-from risnet.problem import concatenate, map_tensors, select, where
+from risnet.estimators.message_passing.state import Gains, Model, Output, State, Steps
 
 # Layers between two looks at which draws are still running. Each look synchronises with the host.
 _CHECK_EVERY = 10

@@ -4,13 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import grid_points
-from risnet.channels.scenario import complex_normal
-from risnet.errors import InputError, check_count, check_flags, check_number
+from risnet.core.arrays import grid_points
+from risnet.core.errors import InputError, check_count, check_flags, check_number
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.power import abs2
+from risnet.core.problem import AnyProblem, Problem
+from risnet.core.sampling import complex_normal
+from risnet.core.trees import leaves, stack_layers, where
 from risnet.estimators.base import Estimator, Progress, no_progress
+from risnet.estimators.baselines.regression import Oracle
 from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.execution import executor
-from risnet.estimators.message_passing.layer import Model, Output, Steps, initial_state
 from risnet.estimators.message_passing.learned import LearnedOffsets
 from risnet.estimators.message_passing.loop import Outcome, Run, advance, choose_steps, unroll
 from risnet.estimators.message_passing.scaling import (
@@ -21,12 +25,13 @@ from risnet.estimators.message_passing.scaling import (
     restore_means,
     without_phases,
 )
-from risnet.problem import AnyProblem, Estimate, Gaussian, Problem, abs2, leaves, stack_layers, where
+from risnet.estimators.message_passing.state import Model, Output, Steps, initial_state
 
 # Entries of S, W, Z and Y in a chunk: what suits a core's share of the cache, and what fills a GPU.
 _CPU_ENTRIES, _GPU_ENTRIES = 480_000, 16_000_000
 # A last iterate has diverged if it leaves more than this share of Y, and twice what an earlier one left.
 _POOR_FIT = 0.25
+_ORACLE_LAYERS = 500
 
 
 class MessagePassing(Estimator):
@@ -47,6 +52,8 @@ class MessagePassing(Estimator):
         compile: run the layer under `torch.compile`.
         chunk: draws iterated together. None suits the size and the device.
     """
+
+    kind = "message_passing"
 
     def __init__(
         self,
@@ -83,14 +90,26 @@ class MessagePassing(Estimator):
         self.restarts, self.seed = check_count("restarts", restarts), check_count("seed", seed, least=0)
         self.grid_ratio = check_number("grid_ratio", grid_ratio, 1, 16, "[]")
         self.chunk = None if chunk is None else check_count("chunk", chunk)
-        self.priors, self.learn_priors, self.use_compile = priors, learn_priors, compile
+        self.priors, self.learn_priors, self.compiles = priors, learn_priors, compile
         self.fixed_depth = self.tol == 0
 
         self.offsets = LearnedOffsets(layers, learn_gains) if learnable else None
 
-    def _chunk_size(self, problem: AnyProblem) -> int:
-        if self.chunk is not None:
-            return self.chunk
+    def use_compile(self) -> None:
+        self.compiles = True
+
+    def prepare_training(self) -> None:
+        super().prepare_training()
+        if self.offsets is not None:
+            self.offsets.clips_draws = True
+
+    def untrained(self) -> Estimator:
+        return MessagePassing(layers=self.layers, tol=0)
+
+    def as_oracle(self, layers: int) -> Estimator:
+        return Oracle(min(layers, _ORACLE_LAYERS))
+
+    def chunk_size(self, problem: AnyProblem) -> int:
         (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
         if isinstance(problem, Problem):
             M_grid, *ris = (grid_points(size, self.grid_ratio) for size in (M, *problem.ris_shape))
@@ -135,13 +154,13 @@ class MessagePassing(Estimator):
         unroll(noting, model, self.start(scaled, model), self.layers, 0, offsets, None, no_progress)
         return dict(zip(Steps._fields, map(list, zip(*taken, strict=True)), strict=True))
 
-    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         scaled, model = self.prepare(problem)
         offsets = None if self.offsets is None else self.offsets(scaled)
         with_gradients = torch.is_grad_enabled() and any(
             x.requires_grad for x in leaves({"model": model, "offsets": offsets, "scaled": scaled})
         )
-        step = executor(self.use_compile, model.Y.is_cpu, with_gradients)
+        step = executor(self.compiles, model.Y.is_cpu, with_gradients)
 
         layers: list[dict[str, Tensor]] = []
 

@@ -19,7 +19,7 @@ def join(x: Tensor) -> Tensor:
     return torch.complex(x[..., 0, :], x[..., 1, :])
 
 
-def abs2(x: Tensor) -> Tensor:
+def squared(x: Tensor) -> Tensor:
     """Squared magnitudes: (B, rows, 2, columns) -> (B, rows, 1, columns)."""
     real, imag = x[:, :, :1], x[:, :, 1:]
     return torch.addcmul(real * real, imag, imag)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.estimators.message_passing.planes import abs2, total
+from risnet.estimators.message_passing.planes import squared, total
 from risnet.estimators.message_passing.series import LARGEST_EXPONENT, exp_minus, log1p
 
 # A rate of exactly 1 has infinite log-odds; this is 1 to within double precision's needs.
@@ -44,7 +44,7 @@ def posterior(prior: Prior, weighted: Tensor, precision: Tensor) -> Posterior:
     kept = 1 / (1 + prior.tau * precision)
     log_shrinkage = -torch.log(kept)
     slab_var = prior.tau * kept
-    evidence = abs2(weighted) * slab_var
+    evidence = squared(weighted) * slab_var
     slab_power = evidence * slab_var
     log_odds = evidence + (prior.log_odds - log_shrinkage)
 
@@ -66,5 +66,5 @@ def posterior(prior: Prior, weighted: Tensor, precision: Tensor) -> Posterior:
 def refit(found: Posterior) -> Prior:
     """One EM update of the prior. Half an entry each way keeps the rate inside (0, 1)."""
     count = total(found.active).view(-1, 1, 1, 1) + 0.5
-    power = total(abs2(found.mean) + found.var).view(-1, 1, 1, 1) + 0.5
+    power = total(squared(found.mean) + found.var).view(-1, 1, 1, 1) + 0.5
     return Prior.of(count / (found.active.shape[1] * found.active.shape[3] + 1), power / count)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import grid_points
-from risnet.errors import InputError
+from risnet.core.arrays import grid_points
+from risnet.core.errors import InputError
+from risnet.core.estimate import Gaussian
+from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.problem import AngularProblem, AnyProblem, Problem, phases_of
 from risnet.estimators.message_passing.bases import Bases, Grids, general_bases, make_grids
 from risnet.estimators.message_passing.priors import Prior
 from risnet.estimators.noise import noise_of, signal_power
-from risnet.problem import AngularProblem, AnyProblem, Gaussian, Problem, abs2, in_units, mean_power
 
 # The paper divides H_RB by its path gain, of which H_bar holds kappa / (kappa + 1) at its kappa = 9.
 _KNOWN_SHARE = 0.9
@@ -60,9 +62,15 @@ class Normalised(NamedTuple):
         return self.grids.A_B[None], A_R.mH @ A_R
 
 
+def suits_algorithm1(problem: AnyProblem) -> bool:
+    """Whether every RIS element is fixed at 1 during the pilots."""
+    phases = phases_of(problem)
+    return phases is None or bool(((phases - 1).abs() < 1e-6).all())
+
+
 def without_phases(problem: Problem, estimator: str) -> Problem:
     """Refuse phases, unless they are all ones."""
-    if problem.phases is not None and not bool(((problem.phases - 1).abs() < 1e-6).all()):
+    if not suits_algorithm1(problem):
         raise InputError(
             f"{estimator} cannot use `phases`: it needs every RIS element fixed at 1 during the pilots. "
             "Use estimator=structured"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risnet.channels.arrays import ris_steering
+from risnet.core.arrays import ris_steering
 
 _SPREAD_DEG = 10.0
 # Centres lie half a beamwidth apart or closer, within these limits.

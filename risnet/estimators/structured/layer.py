@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risnet.core.algebra import identity
+from risnet.core.power import abs2
 from risnet.estimators.structured import link
-from risnet.estimators.structured.algebra import identity
 from risnet.estimators.structured.link import Data, Spectra
 from risnet.estimators.structured.mixture import Beliefs, Dictionary, denoise
 from risnet.estimators.structured.users import System
-from risnet.problem import abs2
 
 # Normalised noise below this makes the joint precision matrix too ill-conditioned to solve.
 LEAST_NOISE = 1e-7

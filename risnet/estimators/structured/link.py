@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.estimators.structured.algebra import diagonal, eigen
-from risnet.problem import abs2
+from risnet.core.algebra import diagonal, eigen
+from risnet.core.power import abs2
 
 # The most power of D's prior, relative to H_bar. Unchecked, D can grow to absorb all of Y.
 _MOST_POWER = 4.0

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.estimators.structured.algebra import diagonal, hermitian, identity, inverse_and_log_det
+from risnet.core.algebra import diagonal, hermitian, identity, inverse_and_log_det
+from risnet.core.power import abs2
 from risnet.estimators.structured.users import Message
-from risnet.problem import abs2
 
 # Clusters that pass the screening and are weighed exactly, per user and hypothesis.
 CANDIDATES = 8

@@ -6,13 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from risnet.channels.arrays import basis, grid_points, ris_basis
-from risnet.diagnostics import IMPLAUSIBLE_FAST_POWER
-from risnet.errors import check_count, check_flags, check_number
+from risnet.core.algebra import diagonal
+from risnet.core.arrays import basis, grid_points, ris_basis
+from risnet.core.errors import check_count, check_flags, check_number
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem
+from risnet.core.trees import map_tensors, move, select, stack_layers, where
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.noise import noise_of, signal_power
 from risnet.estimators.structured import link
-from risnet.estimators.structured.algebra import diagonal
 from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
 from risnet.estimators.structured.layer import (
     EARLY_LAYERS,
@@ -26,20 +29,6 @@ from risnet.estimators.structured.layer import (
 )
 from risnet.estimators.structured.link import Data
 from risnet.estimators.structured.mixture import Dictionary
-from risnet.problem import (
-    AnyProblem,
-    Estimate,
-    Gaussian,
-    Problem,
-    abs2,
-    in_units,
-    map_tensors,
-    mean_power,
-    move,
-    select,
-    stack_layers,
-    where,
-)
 
 _GRID_RATIO = 2
 _ERROR_SAMPLES = 16
@@ -68,6 +57,8 @@ class Structured(Estimator):
         chunk: draws processed together. None suits the size and the device.
     """
 
+    kind = "structured"
+
     def __init__(
         self,
         layers: int = 20,
@@ -89,11 +80,17 @@ class Structured(Estimator):
         self.tuning_offsets = nn.Parameter(torch.zeros(layers, knobs)) if learnable else None
         self.direction_offsets = nn.Parameter(torch.zeros(BANDS * SECTORS)) if learnable else None
 
-    def _chunk_size(self, problem: AnyProblem) -> int:
+    def untrained(self) -> Estimator:
+        return Structured(**{**self.settings, "learnable": False})
+
+    def as_oracle(self, layers: int) -> Estimator:
+        return Structured(oracle=True)
+
+    def chunk_size(self, problem: AnyProblem) -> int:
         problem = physical(problem, "the structured estimator")
         (_, M, L), (_, K, T) = problem.H_bar.shape, problem.X.shape
         entries = (4 * K + T) * L**2 + M**2 + T**2
-        return self.chunk or max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+        return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
 
     def _dictionary(self, shape: tuple[int, int], device: torch.device) -> Dictionary:
         factors, log_weights, regions = (torch.as_tensor(x, device=device) for x in clusters(shape))
@@ -111,7 +108,7 @@ class Structured(Estimator):
         steps = torch.stack([self._tuning(index, problem.Y.real).steps for index in range(self.layers)])
         return {"means": steps[:, 0].tolist(), "covariances": steps[:, 1].clamp(max=1).tolist()}
 
-    def _estimate(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
         data, units, noise, learn_noise = _normalise(move(problem, dtype=torch.complex128))
         dictionary = self._dictionary(problem.ris_shape, noise.device)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.scenario import complex_normal
-from risnet.estimators.structured.algebra import cholesky, inverse
+from risnet.core.algebra import cholesky, inverse
+from risnet.core.power import abs2
+from risnet.core.sampling import complex_normal
 from risnet.estimators.structured.link import Data, Whitening
-from risnet.problem import abs2
 
 # With fewer pilots than users only the priors tell the users apart, and the solver needs longer.
 _STEPS, _STEPS_WITH_FEW_PILOTS = 20, 40

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from risnet.core.problem import AnyProblem
 from risnet.estimators.message_passing.loop import advance
 from risnet.estimators.message_passing.module import MessagePassing
-from risnet.problem import AnyProblem
 
 _PRODUCTS = {torch.ops.aten.mm.default: torch.mm, torch.ops.aten.bmm.default: torch.bmm}
 

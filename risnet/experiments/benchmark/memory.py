@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
-from risnet.devices import keep_freed_memory, threads
+from risnet.core.devices import keep_freed_memory, threads
+from risnet.core.metrics import score
+from risnet.core.trees import leaves, map_tensors
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
 from risnet.experiments.benchmark.sizes import SIZES
 from risnet.experiments.benchmark.timing import plain_run, seconds
-from risnet.metrics import score
-from risnet.problem import leaves, map_tensors
 
 _STATUS = Path("/proc/self/status")
 

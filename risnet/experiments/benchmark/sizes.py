@@ -7,7 +7,8 @@ import torch
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
 from risnet.channels.scenario import Scenario
-from risnet.problem import Sample, move
+from risnet.core.problem import Sample
+from risnet.core.trees import move
 
 
 class Size(NamedTuple):

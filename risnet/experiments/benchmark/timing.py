@@ -10,20 +10,21 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from risnet.channels.rician import RicianScenario
+from risnet.core.metrics import decibels, score
+from risnet.core.problem import AnyProblem, Problem, Sample
+from risnet.core.trees import move, select
 from risnet.estimators.base import Estimator, no_progress
 from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.execution import executor
-from risnet.estimators.message_passing.layer import Output
 from risnet.estimators.message_passing.loop import unroll
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.message_passing.scaling import restore_means
+from risnet.estimators.message_passing.state import Output
 from risnet.estimators.structured.module import Structured
 from risnet.experiments.benchmark.floor import products_alone
 from risnet.experiments.benchmark.plain import plain_algorithm1
 from risnet.experiments.benchmark.sizes import Size
 from risnet.io.checkpoints import SHIPPED, load_checkpoint
-from risnet.metrics import decibels, score
-from risnet.problem import AnyProblem, Problem, Sample, move, select
 
 MARGIN_DB = 0.2
 _DAMPINGS: dict[str, tuple[float | str, ...]] = {
@@ -108,7 +109,7 @@ def _first_arrival(estimator: MessagePassing, sample: Sample, target_db: float) 
             raise StopIteration
 
     try:
-        step = executor(estimator.use_compile, model.Y.is_cpu, with_gradients=False)
+        step = executor(estimator.compiles, model.Y.is_cpu, with_gradients=False)
         unroll(
             step,
             model,

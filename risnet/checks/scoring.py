@@ -1,0 +1,49 @@
+"""Running any estimator on a sample and scoring it. The only place where truth meets an estimator."""
+
+import torch
+from torch import Tensor
+
+from risnet.core.errors import InputError
+from risnet.core.estimate import Estimate
+from risnet.core.metrics import score
+from risnet.core.problem import AnyProblem, Problem, Sample
+from risnet.estimators.base import Estimator
+
+
+def help_given(estimator: Estimator) -> str:
+    """What of the truth is behind the estimator's figures, for its label. Empty if nothing is."""
+    return "true H_RB" if estimator.oracle else "scale from true h_1" if estimator.ambiguous_scale else ""
+
+
+def problem_for(estimator: Estimator, sample: Sample) -> AnyProblem:
+    """The problem as it stands, or, for an oracle, with the true link as its known part."""
+    problem, truth = sample
+    if not estimator.oracle:
+        return problem
+    needed = "H_RB" if isinstance(problem, Problem) else "S"
+    if needed not in truth:
+        raise InputError(f"an oracle needs the true {needed}, which this problem does not hold")
+    if isinstance(problem, Problem):
+        return problem._replace(H_bar=truth["H_RB"])
+    return problem._replace(H_0=problem.H_0 + problem.A_B @ truth["S"] @ problem.R)
+
+
+def _rescaled(means: dict[str, Tensor], true_U: Tensor) -> dict[str, Tensor]:
+    """Move each element's factor between the two channels so that user 1's channel is the true one."""
+    found, true = means["H_UR"][:, :, 0], true_U[:, :, 0]
+    factor = torch.where((found != 0) & (true != 0), true / found, 1)
+    return {"H_RB": means["H_RB"] / factor[:, None, :], "H_UR": means["H_UR"] * factor[:, :, None]}
+
+
+def errors_of(estimator: Estimator, estimate: Estimate, truth: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Each error (B,). An oracle is not scored on the link that it was given."""
+    means = estimate.means
+    for name in means.keys() & truth.keys():
+        if means[name].shape[1:] != truth[name].shape[1:]:
+            raise InputError(
+                f"the estimate of {name} is {tuple(means[name].shape)}, not {tuple(truth[name].shape)}"
+            )
+    if estimator.ambiguous_scale and "H_UR" in truth:
+        means = _rescaled(means, truth["H_UR"].to(means["H_UR"]))
+    errors = score(means, truth)
+    return {name: x for name, x in errors.items() if not (estimator.oracle and name in ("H_RB", "S"))}

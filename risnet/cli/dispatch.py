@@ -1,0 +1,64 @@
+"""The `risnet` command: dispatch, and errors as single messages."""
+
+import importlib
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from risnet import __version__
+from risnet.cli.help import COMMANDS, command_help, overview
+from risnet.core.devices import keep_freed_memory
+from risnet.core.errors import InputError
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _run(arguments: list[str]) -> None:
+    command, *overrides = arguments or ["--help"]
+    if command in ("--help", "-h", "help"):
+        print(command_help(overrides[0], ()) if overrides and overrides[0] in COMMANDS else overview())
+    elif command == "--version":
+        print(f"risnet {__version__}")
+    elif command not in COMMANDS:
+        raise InputError(f"unknown command {command!r}: choose from {', '.join(COMMANDS)}")
+    elif {"--help", "-h"} & set(overrides):
+        print(command_help(command, overrides))
+    else:
+        if {"--multirun", "-m"} & set(overrides):
+            raise InputError(
+                "--multirun is not used: `risnet sweep workers=N` spreads work with Hydra's launchers"
+            )
+        keep_freed_memory()
+        importlib.import_module(f"risnet.cli.{command}").run(overrides)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            _run(list(sys.argv[1:] if arguments is None else arguments))
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except (MemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not re.search("out of memory|allocate memory", str(error)):
+                raise
+            print(
+                "error: out of memory: use smaller sizes, fewer draws or a smaller estimator.chunk",
+                file=sys.stderr,
+            )
+            return 2
+        except OSError as error:
+            if error.filename is None:
+                raise
+            print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,131 @@
+"""`risnet sweep`."""
+
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from omegaconf import OmegaConf
+from tqdm import tqdm
+
+from risnet.cli.table import print_table
+from risnet.cli.worker import launch
+from risnet.config.compose import Config, load_config
+from risnet.core.errors import ResultWarning
+from risnet.experiments import style
+from risnet.experiments.plan import Unit, points, under_overrides, units
+from risnet.experiments.plots import figure_of, write_events
+from risnet.experiments.summary import Row, as_csv, grouped, summarise
+from risnet.experiments.work import distinct, read_unit, work
+from risnet.io.atomic import check_writable, write_text
+
+
+def _print_case(rows: list[Row]) -> None:
+    errors = list(grouped(rows, "error"))
+    points: dict[str, list[Row]] = {}
+    for row in rows:
+        points.setdefault(repr((row.estimator, row.value, row.second_value)), []).append(row)
+    extras = {"not_converged": ".0%", "success": ".0%", "seconds_per_draw": ".3g"}
+    extras = {
+        name: spec for name, spec in extras.items() if any(getattr(row, name) is not None for row in rows)
+    }
+    lines = []
+    for found in sorted(
+        points.values(), key=lambda found: list(grouped(rows, "estimator")).index(found[0].estimator)
+    ):
+        first, means = found[0], {row.error: f"{row.mean_db:.2f}" for row in found}
+        more = [
+            "" if getattr(first, name) is None else format(getattr(first, name), spec)
+            for name, spec in extras.items()
+        ]
+        lines.append(
+            [
+                first.label,
+                f"{first.value} {first.second_value}".strip(),
+                *(means.get(name, "") for name in errors),
+                *more,
+            ]
+        )
+    axes = f"{rows[0].parameter} {rows[0].second_parameter}".strip()
+    print_table(
+        [
+            rows[0].case,
+            axes,
+            *(f"{name} (dB)" for name in errors),
+            *(name.replace("_", " ") for name in extras),
+        ],
+        lines,
+    )
+    if rows[0].parameter == "T" and not rows[0].second_parameter:
+        _print_shortest(rows)
+
+
+def _print_shortest(rows: list[Row]) -> None:
+    for name, curve in grouped([row for row in rows if row.success is not None], "estimator").items():
+        best = min(
+            (row for row in curve if (row.success or 0) >= 0.5), key=lambda row: row.value, default=None
+        )
+        found = (
+            "none of those tried"
+            if best is None
+            else f"{best.value} ({best.success:.0%} of {best.draws} draws)"
+        )
+        print(f"Shortest T at which {name} succeeds on half the draws or more: {found}")
+
+
+@contextmanager
+def _progress(todo: list[Unit]) -> Iterator[None]:
+    """A bar that counts result files, wherever they are computed."""
+
+    def done() -> int:
+        return sum(unit.draws for unit in todo if unit.path.exists())
+
+    def watch() -> None:
+        while not finished.wait(2):
+            bar.update(done() - bar.n)
+
+    finished, watcher = threading.Event(), threading.Thread(target=watch, daemon=True)
+    with tqdm(
+        total=sum(unit.draws for unit in todo), initial=done(), unit="draw", leave=False, smoothing=0
+    ) as bar:
+        watcher.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            watcher.join()
+
+
+def _complete(config: Config, todo: list[Unit], launcher: Sequence[str]) -> None:
+    """Compute every unit that `output_dir` does not hold yet."""
+    waiting = [unit for unit in todo if read_unit(unit) is None]
+    if len(waiting) < len(todo):
+        print(f"Reusing {len(todo) - len(waiting)} of {len(todo)} finished blocks in {config['output_dir']}")
+    with _progress(todo):
+        if waiting and (config["workers"] > 1 or launcher):
+            launch(config, waiting, launcher)
+        work(config, waiting)
+
+
+def run(overrides: list[str]) -> None:
+    launcher = [x for x in overrides if x.lstrip("+").startswith(("hydra/", "hydra."))]
+    config = load_config("sweep", [x for x in overrides if x not in launcher])
+    folder, planned = Path(str(config["output_dir"])), points(config)
+    config = under_overrides(config, [override.partition("=")[0].lstrip("+") for override in overrides])
+    check_writable(folder / "results.csv")
+    sweep = units(config, planned)
+    _complete(config, distinct(sweep), launcher)
+    rows, concerns = summarise(config, sweep)
+    write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
+    write_text(folder / "results.csv", as_csv(rows))
+    figure = figure_of(rows, config)
+    for name in ("plot.png", "plot.pdf"):
+        style.save(figure, folder / name)
+    write_events(rows, figure, folder / "events")
+    for case in grouped(rows, "case").values():
+        _print_case(case)
+        print()
+    print(f"Wrote results.csv, plot.png, plot.pdf and events/ in {folder}", flush=True)
+    for concern in concerns:
+        warnings.warn(concern, ResultWarning, stacklevel=1)

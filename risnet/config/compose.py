@@ -1,0 +1,100 @@
+"""A command line as a plain config, by Hydra's `compose`.
+
+What is done around it is what Hydra has no setting for: file names outside its grammar, one-line
+errors, and refusing a new key that nothing would read.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.errors import (
+    ConfigCompositionException,
+    HydraException,
+    MissingConfigException,
+    OverrideParseException,
+)
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from risnet.core.errors import InputError
+
+Config = dict[str, Any]
+
+# A wheel carries conf/ inside the package; a checkout has it beside.
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path")
+_OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published")
+_NEVER_NULL = ("estimator", "scenario", "trainer", "input", "output_dir", "scenario.path")
+
+
+def choices(group: str) -> list[str]:
+    """The options of a config group."""
+    return sorted(file.stem for file in (CONFIG_DIR / group).glob("*.yaml"))
+
+
+def _explain(error: Exception, command: str) -> str:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return f"unknown {group} {name!r}: choose from {', '.join(choices(group) or error.options or ())}"
+    if isinstance(error, ConfigCompositionException) and (
+        key := re.match(r"Could not override '(.*?)'", text)
+    ):
+        return f"unknown option {key[1]!r}: `risnet {command} --help` lists the options"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read the option {error.override!r}: write key=value, and a list as [1,2]"
+    if "Ambiguous value" in text:
+        return f"{text.splitlines()[0]}: write a list as [1,2]"
+    return text.splitlines()[0]
+
+
+def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
+    """The plain config of a command under Hydra overrides.
+
+    File names bypass Hydra's grammar, which rejects spaces, brackets and accents.
+    """
+    paths: list[tuple[str, str]] = []
+    passed = []
+    open_keys = (*_OPEN_KEYS, "estimator.") if "estimator=own" in overrides else _OPEN_KEYS
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals and not key.startswith("~"):
+            raise InputError(
+                f"cannot read the option {override!r}: write key=value (`risnet {command} --help`)"
+            )
+        if override == "experiment=null":
+            continue
+        needed = key in _NEVER_NULL or (key == "output" and command in ("simulate", "demo"))
+        if (needed and value == "null") or (key.startswith("~") and not key.startswith("~cases.")):
+            raise InputError(f"{key.lstrip('~')} needs a value (`risnet {command} --help`)")
+        if key.lstrip("+").rpartition(".")[2] in _PATH_KEYS and value != "null":
+            if not value:
+                raise InputError(f"{key} is empty: give a file name")
+            quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+            paths.append((key.lstrip("+"), os.path.expanduser(value[1:-1] if quoted else value)))
+            override = f"{key}=path"
+        if key.startswith("+") and not key.lstrip("+").startswith(open_keys):
+            override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
+        passed.append(f"++{override}" if command == "train" and key.startswith("trainer.") else override)
+    try:
+        with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+            composed = compose(command, passed)
+        if missing := sorted(OmegaConf.missing_keys(composed)):
+            raise InputError(
+                f"give {' and '.join(f'{key}=...' for key in missing)} (`risnet {command} --help`)"
+            )
+        config: Any = OmegaConf.to_container(composed, resolve=True)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(_explain(error, command)) from None
+    for key, value in paths:
+        *parents, leaf = key.split(".")
+        node = config
+        for parent in parents:
+            node = node[parent]
+        node[leaf] = value
+    return config

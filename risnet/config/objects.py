@@ -1,0 +1,75 @@
+"""The objects that a config names."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from risnet.config.compose import Config
+from risnet.core.errors import InputError, check_choice
+from risnet.estimators.adapter import as_estimator
+from risnet.estimators.base import Estimator
+
+_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+
+
+def _literal(value: Any) -> Any:
+    """A composed config is already resolved, so a `${` that is left belongs to a file's name."""
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    return Path(value) if isinstance(value, str) and "${" in value else value
+
+
+def built(node: Config) -> Any:
+    """Hydra's `instantiate`, with the error of a bad option in place of Hydra's wrapper around it."""
+    if "" not in sys.path:  # A user's module may be in the current folder. Last, it shadows nothing.
+        sys.path.append("")
+    try:
+        return instantiate(_literal(node), _convert_="all")
+    except InstantiationException as error:
+        cause, first_line = error.__cause__, str(error).splitlines()[0]
+        target = re.search("'(.*?)'", first_line)
+        name = target[1] if target else node.get("_target_")
+        if cause is None or first_line.startswith("Error locating"):
+            raise InputError(
+                f"cannot import {name}: {(cause or error).__cause__ or cause or error}"
+            ) from None
+        if isinstance(cause, TypeError) and re.search("unexpected keyword|missing . required", str(cause)):
+            raise InputError(f"unknown or missing option for {name}: {cause}") from None
+        raise cause from None
+
+
+def build(node: Any) -> Any:
+    """What a node's `_target_` returns when it is called with the node's other keys."""
+    if not isinstance(node, dict) or not isinstance(node.get("_target_"), str):
+        raise InputError(f"expected a config with a _target_, not {node!r}")
+    return built(node)
+
+
+def target_of(node: Config) -> Any:
+    """The class or function that a node names."""
+    return build({"_target_": node.get("_target_"), "_partial_": True}).func
+
+
+def build_estimator(node: Config, name: str = "the estimator") -> Estimator:
+    return as_estimator(build(node), name)
+
+
+def with_checkpoint(estimator: Config, checkpoint: str | None) -> Config:
+    """An estimator's config with a command's `checkpoint=` applied."""
+    if checkpoint is None:
+        return estimator
+    if "checkpoint" not in estimator:
+        raise InputError("checkpoint= needs estimator=unfolded, which loads any trained estimator")
+    return {**estimator, "checkpoint": checkpoint}
+
+
+def dtype_named(name: str) -> torch.dtype:
+    check_choice("dtype", name, _DTYPES)
+    return _DTYPES[name]

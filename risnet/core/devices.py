@@ -1,0 +1,53 @@
+"""The device, the threads and the allocator to compute with."""
+
+import ctypes
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from risnet.core.errors import InputError
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """`auto` is CUDA where there is one, and else the CPU. An absent device is refused."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(str(name))
+    except RuntimeError:
+        raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N") from None
+    if device.type not in ("cpu", "cuda"):
+        raise InputError(f"device {name} is not supported: use auto, cpu, cuda or cuda:N")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices"
+        )
+    return device
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Run PyTorch on `count` CPU threads inside the block."""
+    before = torch.get_num_threads()
+    if count == before:
+        yield
+        return
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each layer's buffers to the system, only to fault them in again.
+
+    This holds for the whole process, so the command does it and the library does not.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 256 * 2**20)
+        libc.mallopt(mmap_threshold, 32 * 2**20)

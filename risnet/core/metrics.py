@@ -1,0 +1,63 @@
+"""Errors of an estimate, per draw and linear. Means over draws are taken before decibels."""
+
+import torch
+from torch import Tensor
+
+from risnet.core.power import abs2
+
+LABELS = {
+    "H_RB": "NMSE of H_RB",
+    "H_UR": "NMSE of H_UR",
+    "cascade": "NMSE of the cascade",
+    "S": "MSE of S",
+    "G": "MSE of G",
+}
+
+
+def decibels(x: Tensor) -> Tensor:
+    return 10 * torch.log10(x)
+
+
+def _mean_over_users(error: Tensor, power: Tensor) -> Tensor:
+    """Mean of error / power, (..., K) -> (...), over the users that have a channel at all."""
+    present = power > 0
+    return (error * present / torch.where(present, power, 1)).sum(-1) / present.sum(-1)
+
+
+def _cascade_nmse(H: Tensor, U: Tensor, true_H: Tensor, true_U: Tensor) -> Tensor:
+    """NMSE of H diag(u_k), averaged over users, without forming an M x L x K array.
+
+    Each estimated column splits into a multiple of the true one and an orthogonal rest, so the
+    error is a sum of non-negative terms and stays exact when it is tiny.
+    """
+    power = abs2(true_H).sum(-2)
+    along = (true_H.conj() * H).sum(-2) / torch.where(power > 0, power, 1)
+    rest = abs2(H - along[..., None, :] * true_H).sum(-2)
+    error = power[..., None] * abs2(along[..., None] * U - true_U) + rest[..., None] * abs2(U)
+    return _mean_over_users(error.sum(-2), (power[..., None] * abs2(true_U)).sum(-2))
+
+
+def score(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The paper's errors, (B,) each, for the channels in `truth`. Extra leading axes broadcast.
+
+    S and G: mean squared error per entry. H_RB: NMSE. H_UR: each user's NMSE, averaged.
+    `cascade`: the NMSE of each user's H_RB diag(h_k), averaged.
+    """
+    true = {
+        name: torch.as_tensor(x).to(means[name].device, torch.complex128)
+        for name, x in truth.items()
+        if name in means
+    }
+    found = {name: means[name].to(torch.complex128) for name in true}
+    scores = {}
+    for name in true:
+        error = abs2(found[name] - true[name])
+        if name == "H_UR":
+            scores[name] = _mean_over_users(error.sum(-2), abs2(true[name]).sum(-2))
+        elif name == "H_RB":
+            scores[name] = error.sum((-2, -1)) / abs2(true[name]).sum((-2, -1))
+        else:
+            scores[name] = error.mean((-2, -1))
+    if "H_RB" in true and "H_UR" in true:
+        scores["cascade"] = _cascade_nmse(found["H_RB"], found["H_UR"], true["H_RB"], true["H_UR"])
+    return scores

@@ -1,0 +1,40 @@
+"""A plain `nn.Module` as an `Estimator`. Nothing else asks what a module has."""
+
+from typing import Any
+
+from torch import nn
+
+from risnet.core.errors import InputError
+from risnet.core.estimate import Estimate
+from risnet.core.problem import AnyProblem, Design
+from risnet.estimators.base import Estimator, Progress
+
+
+class _Adapted(Estimator):
+    """It takes all draws in one call, and lends whichever of an estimator's attributes it has."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__(**getattr(module, "settings", {}))
+        self.module = module
+        for flag in ("oracle", "ambiguous_scale", "fixed_depth"):
+            setattr(self, flag, getattr(module, flag, False) is True)
+
+    def chunk_size(self, problem: AnyProblem) -> int:
+        return len(problem.Y)
+
+    def design(self, M: int, L: int, K: int, T: int) -> Design | None:
+        own = getattr(self.module, "design", None)
+        return None if own is None else own(M, L, K, T)
+
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        estimate = self.module(problem)
+        if not isinstance(estimate, Estimate):
+            raise InputError(f"{type(self.module).__name__} must return a risnet.Estimate")
+        return estimate
+
+
+def as_estimator(module: Any, name: str = "the estimator") -> Estimator:
+    """`module` itself if it is an `Estimator`, and else a wrapper. `name` is for the refusal."""
+    if not isinstance(module, nn.Module):
+        raise InputError(f"{name} must be an nn.Module, not {type(module).__name__}")
+    return module if isinstance(module, Estimator) else _Adapted(module)
