@@ -1,4 +1,4 @@
-sizes: [fig5, fig8, large, ris32]    # ris32 is measured for memory alone
+sizes: [fig5, fig8, large, ris32, joint]    # ris32 is measured for memory alone; joint is that estimator's own sizes
 parts: [iteration, accuracy, memory]
 device: auto
 threads: null              # null is PyTorch's default

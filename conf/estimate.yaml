@@ -1,6 +1,7 @@
 defaults:
   - estimator: algorithm1
   - _self_
+# With no estimator=, joint takes the problems that algorithm1 cannot: no H_bar, or phases.
 input: ???                 # a .npz or .mat problem file
 output: null               # .npz or .mat; null is NAME_result in the current folder
 checkpoint: null           # trained weights, with estimator=unfolded

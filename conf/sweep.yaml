@@ -4,11 +4,15 @@ defaults:
   - estimator@methods.unfolded: unfolded
   - estimator@methods.structured: structured
   - estimator@methods.structured_oracle: structured_oracle
+  - estimator@methods.joint: joint
   - estimator@methods.oracle: oracle
   - estimator@methods.concatenated_lr: concatenated_lr
   - estimator@methods.on_off: on_off
   - estimator@methods.three_phase: three_phase
   - estimator@methods.parafac: parafac
+  - estimator@methods.least_squares: least_squares
+  - estimator@methods.lmmse: lmmse
+  - estimator@methods.somp: somp
   - estimator@methods.exact: exact
   - _self_
   - experiment: null

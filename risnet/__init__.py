@@ -10,11 +10,13 @@ from risnet.api import estimate, make_problem
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
 from risnet.channels.scenario import PhysicalScenario, Scenario
+from risnet.core.arrays import Array
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.metrics import score
 from risnet.core.problem import AngularProblem, Problem, Sample
 from risnet.estimators.base import Estimator
+from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
 from risnet.io.checkpoints import load_checkpoint
@@ -26,10 +28,12 @@ from risnet.theory.replica import replica_bound, shortest_pilot_length
 __version__ = version("risnet")
 __all__ = [
     "AngularProblem",
+    "Array",
     "Estimate",
     "Estimator",
     "Gaussian",
     "InputError",
+    "Joint",
     "MessagePassing",
     "PhysicalScenario",
     "PriorScenario",

@@ -18,7 +18,9 @@ from risnet.core.problem import AnyProblem
 from risnet.core.trees import map_tensors, move
 from risnet.estimators.adapter import as_estimator
 from risnet.estimators.base import Estimator
+from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
+from risnet.estimators.message_passing.scaling import suits_algorithm1
 from risnet.estimators.structured.module import Structured
 from risnet.io.assemble import KEYS, TRUTH, Assembled, assemble
 from risnet.io.checkpoints import load_checkpoint
@@ -28,10 +30,14 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "algorithm1": MessagePassing,
     "concatenated_lr": baselines.ConcatenatedLR,
     "exact": baselines.ExactPosterior,
+    "joint": Joint,
     "learnable": partial(MessagePassing, layers=20, tol=0, damping=0.25, learnable=True),
+    "least_squares": partial(baselines.CascadeLMMSE, least_squares=True),
+    "lmmse": baselines.CascadeLMMSE,
     "on_off": baselines.OnOff,
     "oracle": baselines.Oracle,
     "parafac": baselines.Parafac,
+    "somp": baselines.SimultaneousOMP,
     "structured": Structured,
     "structured_oracle": partial(Structured, oracle=True),
     "three_phase": baselines.ThreePhase,
@@ -57,20 +63,29 @@ def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arr
     """A checked, batched problem from tensors or arrays, in the precision and on the device of Y.
 
     Args:
-        Y: (M, T) or (B, M, T).  X: (K, T) or (B, K, T).  H_bar: (M, L) or (B, M, L).
+        Y: (M, T) or (B, M, T).  X: (K, T) or (B, K, T).
+        H_bar: (M, L) or (B, M, L). It may be None if there are `phases` that vary.
         ris_shape: (L1, L2).
-        arrays: `noise_var`, `H_direct` (M, K) and `phases` (L, T); or, in place of H_bar and
-            ris_shape, the angular form: `H_0`, `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
+        arrays: `noise_var`, `H_direct` (M, K), `phases` (L, T), `bs_shape`, `bs_spacing` and
+            `ris_spacing`; or, in place of H_bar and ris_shape, the angular form: `H_0`,
+            `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
     """
     return _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
 
 
-def _chosen(estimator: str | nn.Module | None, checkpoint: str | Path | None) -> Estimator:
+def default_estimator(problem: AnyProblem) -> str:
+    """Algorithm 1 wherever it runs."""
+    return "algorithm1" if suits_algorithm1(problem) else "joint"
+
+
+def _chosen(
+    problem: AnyProblem, estimator: str | nn.Module | None, checkpoint: str | Path | None
+) -> Estimator:
     if isinstance(estimator, nn.Module):
         if checkpoint is not None:
             raise InputError("give a module as the estimator or a checkpoint, not both")
         return as_estimator(estimator)
-    name = estimator or ("algorithm1" if checkpoint is None else "unfolded")
+    name = estimator or (default_estimator(problem) if checkpoint is None else "unfolded")
     if not isinstance(name, str) or name not in ESTIMATORS:
         raise InputError(f"unknown estimator {name!r}: choose from {', '.join(ESTIMATORS)}")
     if checkpoint is None:
@@ -97,17 +112,19 @@ def estimate(
     cannot be solved well.
 
     Args:
-        estimator: a name, such as "algorithm1" (the default), "structured" or "unfolded", or a module.
+        estimator: a name, such as "joint", "structured" or "unfolded", or a module. None is
+            "algorithm1", or "joint" where that cannot run: without H_bar, or with phases.
         checkpoint: trained weights to use.
         device: where to compute and return; None is the device of Y.
     """
-    chosen = _chosen(estimator, checkpoint)
+    assembled = _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays})
+    problem = move(assembled.sample.problem, None if device is None else resolve_device(device))
+    chosen = _chosen(problem, estimator, checkpoint)
     if chosen.oracle:
         raise InputError("an oracle needs the true H_RB: call the module on a problem that has it as H_bar")
-    (problem, _), batched, _ = _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays})
-    problem = move(problem, None if device is None else resolve_device(device))
     with torch.no_grad():
         result = chosen(problem)
-    for concern in concerns(problem, result, check_fit=not chosen.ambiguous_scale):
+    for concern in concerns(problem, result, chosen):
         warnings.warn(concern, ResultWarning, stacklevel=2)
-    return result if batched else map_tensors(lambda x: x[0], result)
+    result = assembled.whole(result)
+    return result if assembled.batched else map_tensors(lambda x: x[0], result)

@@ -1,9 +1,20 @@
-"""The estimators that the paper compares with."""
+"""The estimators that the paper, and the literature around it, compare with."""
 
 from risnet.estimators.baselines.exact import ExactPosterior
+from risnet.estimators.baselines.lmmse import CascadeLMMSE
 from risnet.estimators.baselines.on_off import OnOff
 from risnet.estimators.baselines.parafac import Parafac
 from risnet.estimators.baselines.regression import ConcatenatedLR, Oracle
+from risnet.estimators.baselines.somp import SimultaneousOMP
 from risnet.estimators.baselines.three_phase import ThreePhase
 
-__all__ = ["ConcatenatedLR", "ExactPosterior", "OnOff", "Oracle", "Parafac", "ThreePhase"]
+__all__ = [
+    "CascadeLMMSE",
+    "ConcatenatedLR",
+    "ExactPosterior",
+    "OnOff",
+    "Oracle",
+    "Parafac",
+    "SimultaneousOMP",
+    "ThreePhase",
+]

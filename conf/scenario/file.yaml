@@ -2,3 +2,4 @@
 _target_: risnet.file_scenario
 path: ???
 inverse_noise_db: null     # with the pilots scaled to unit power; null keeps the file's SNR
+give_H_bar: true           # false withholds the file's H_bar

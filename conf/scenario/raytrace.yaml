@@ -8,6 +8,11 @@ ris_shape: [4, 4]
 inverse_noise_db: 180.0
 phases: random             # or constant, dft, quantised, on_off
 phase_bits: 2
+bs_shape: null             # (M1, M2) of a planar base station; null is a line
+bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
+ris_spacing: 0.5
+direct_db: null            # a direct path this much stronger than the reflection, and not given
+give_H_bar: true           # false needs phases that vary
 fast_paths: null           # BS-RIS paths that vary, counted from 1; null follows the column `fast`
 bs_azimuth_deg: 0.0        # where the base station's broadside points
 ris_azimuth_deg: 0.0       # where the surface's normal points

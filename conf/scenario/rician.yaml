@@ -15,6 +15,11 @@ normalisation: per_user    # or joint
 power_spread_db: 0.0       # between the strongest and the weakest user
 phases: constant           # or random, dft, quantised, on_off
 phase_bits: 2
+bs_shape: null             # (M1, M2) of a planar base station; null is a line
+bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
+ris_spacing: 0.5
+direct_db: null            # a direct path this much stronger than the reflection, and not given
+give_H_bar: true           # false needs phases that vary
 reference_gain_db: -20.0
 bs_distance: 50.0
 bs_exponent: 2.0

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from risnet.channels.scenario import Scenario, Seed, stack
-from risnet.core.arrays import basis, ris_basis
+from risnet.core.arrays import Array, basis
 from risnet.core.errors import InputError, check_count, check_number, check_pair
 from risnet.core.problem import AngularProblem, Design, Sample
 from risnet.core.sampling import complex_normal
@@ -75,7 +75,7 @@ class PriorScenario(Scenario):
         if design is not None:
             raise InputError("the prior model has no RIS patterns: use a physical scenario, such as rician")
         M_grid, L_grid = self.grids
-        A_R = ris_basis(self.ris_shape, self.ris_grid or self.ris_shape)
+        A_R = Array(self.ris_shape).basis(self.ris_grid or self.ris_shape)
         A_B, R = stack([basis(self.M, M_grid)]), stack([A_R.conj().T @ A_R])
         links, users = ([seed.generator(part) for seed in seeds] for part in ("link", "users"))
         H_0 = stack([complex_normal(rng, self.M, L_grid) for rng in links]) * math.sqrt(self.tau_H0)

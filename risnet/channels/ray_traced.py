@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risnet.channels.scenario import PhysicalScenario, Seed
-from risnet.core.arrays import planar_steering, steering
+from risnet.core.arrays import Array
 from risnet.core.errors import InputError, check_number
 
 
@@ -21,14 +21,15 @@ class Paths(NamedTuple):
     departure: np.ndarray
 
 
-def _across(directions: np.ndarray, broadside_deg: float) -> np.ndarray:
-    """Direction cosines along the horizontal axis of an array whose normal has that azimuth."""
-    return np.cos(directions[:, 1]) * np.sin(directions[:, 0] - np.radians(broadside_deg))
+def _response(array: Array, directions: np.ndarray, normal_deg: float) -> np.ndarray:
+    """(size, P) responses, of unit modulus, of an upright array whose normal has that azimuth."""
+    across = np.cos(directions[:, 1]) * np.sin(directions[:, 0] - np.radians(normal_deg))
+    return array.steering(across, np.sin(directions[:, 1])) * np.sqrt(array.size)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RayTracedScenario(PhysicalScenario):
-    """A horizontal linear array and an upright surface, with L1 horizontal and L2 vertical.
+    """Two upright arrays, each with its first axis horizontal.
 
     Each draw takes K different users from `users`, and gives each `fast` path of `link` a new
     uniform phase. The other paths make up H_bar.
@@ -50,11 +51,10 @@ class RayTracedScenario(PhysicalScenario):
             raise InputError("every BS-RIS path is fast, which leaves H_bar zero")
 
     def _at_ris(self, directions: np.ndarray) -> np.ndarray:
-        horizontal = _across(directions, self.ris_azimuth_deg)
-        return planar_steering(self.ris_shape, horizontal, np.sin(directions[:, 1])) * np.sqrt(self.L)
+        return _response(self.ris, directions, self.ris_azimuth_deg)
 
     def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        at_bs = steering(self.M, _across(self.link.arrival, self.bs_azimuth_deg)) * np.sqrt(self.M)
+        at_bs = _response(self.bs, self.link.arrival, self.bs_azimuth_deg)
         # A path's phase across the surface depends on its direction alone, whichever way it travels.
         at_ris = self._at_ris(self.link.departure).T
         turns = np.exp(2j * np.pi * seed.generator("link").random(len(self.fast)))

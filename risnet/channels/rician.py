@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from risnet.channels.scenario import PhysicalScenario, Seed
-from risnet.core.arrays import ris_steering, steering
+from risnet.core.arrays import ris_steering
 from risnet.core.errors import check_choice, check_count, check_number
 from risnet.core.sampling import complex_normal
+
+_BS_ELEVATION_DEG = 45
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,22 +65,22 @@ class RicianScenario(PhysicalScenario):
         """RIS responses times their path coefficients: (..., L, paths)."""
         azimuth, elevation = self._angles(rng, 180, *clusters), self._angles(rng, 90, *clusters)
         coefficients = complex_normal(rng, *azimuth.shape)[..., None, :]
-        return ris_steering(self.ris_shape, azimuth, elevation) * coefficients
+        return ris_steering(self.ris, azimuth, elevation) * coefficients
 
-    def _link(self, rng: np.random.Generator, clusters: int) -> np.ndarray:
-        """An (M, L) channel of unit mean power."""
-        link = (
-            steering(self.M, np.sin(self._angles(rng, 90, clusters)))
-            @ self._ris_paths(rng, clusters).conj().T
-        )
+    def _link(self, rng: np.random.Generator, clusters: int, elevations: np.random.Generator) -> np.ndarray:
+        """An (M, L) channel of unit mean power. The paper's linear array sees no elevation."""
+        azimuth = self._angles(rng, 90, clusters)
+        elevation = self._angles(elevations, _BS_ELEVATION_DEG, clusters) * (self.bs.shape[1] > 1)
+        at_bs = self.bs.steering(np.cos(elevation) * np.sin(azimuth), np.sin(elevation))
+        link = at_bs @ self._ris_paths(rng, clusters).conj().T
         return link / np.sqrt(np.mean(np.abs(link) ** 2))
 
     def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         reference = 10 ** (self.reference_gain_db / 10)
-        rng = seed.generator("link")
+        rng, elevations = seed.generator("link"), seed.generator("elevations")
         fast_power = reference * self.bs_distance**-self.bs_exponent / (self.kappa + 1)
-        H_bar = math.sqrt(self.kappa * fast_power) * self._link(rng, self.slow_clusters)
-        H_RB = H_bar + math.sqrt(fast_power) * self._link(rng, self.fast_clusters)
+        H_bar = math.sqrt(self.kappa * fast_power) * self._link(rng, self.slow_clusters, elevations)
+        H_RB = H_bar + math.sqrt(fast_power) * self._link(rng, self.fast_clusters, elevations)
 
         rng = seed.generator("users")
         users = self._ris_paths(rng, self.K, self.user_clusters).sum(-1).T

@@ -3,21 +3,30 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.core.errors import InputError, check_choice, check_count, check_number, check_pair
+from risnet.core.arrays import HALF_WAVELENGTH, Array
+from risnet.core.errors import InputError, check_choice, check_count, check_flags, check_number, check_pair
 from risnet.core.limits import check_size
 from risnet.core.phases import PATTERNS, draw_phases
-from risnet.core.problem import Design, Problem, Sample
+from risnet.core.problem import (
+    GEOMETRY,
+    Design,
+    Problem,
+    Sample,
+    Spacing,
+    check_geometry,
+    check_link_or_phases,
+)
 from risnet.core.sampling import complex_normal
 
 Stream = Literal["test", "train", "validation"]
 _STREAMS = ("test", "train", "validation")
-_PARTS = ("link", "users", "pilots", "noise", "phases", "level")
+_PARTS = ("link", "users", "pilots", "noise", "phases", "level", "direct", "elevations")
 
 
 class Seed(NamedTuple):
@@ -34,8 +43,13 @@ class Seed(NamedTuple):
 
 
 def stack(arrays: list[np.ndarray]) -> Tensor:
-    """One tensor with a leading axis of draws."""
-    return torch.from_numpy(np.ascontiguousarray(np.stack(arrays)))
+    """One complex128 tensor with a leading axis of draws."""
+    return torch.from_numpy(np.ascontiguousarray(np.stack(arrays), dtype=complex))
+
+
+def _stack_given(arrays: list[np.ndarray | None]) -> Tensor | None:
+    given = [array for array in arrays if array is not None]
+    return stack(given) if given else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,32 +118,73 @@ class Scenario(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class PhysicalScenario(Scenario):
-    """A scenario of physical problems. `phases` names a pattern; `phase_bits` serves `quantised`."""
+    """A scenario of physical problems. A subclass implements `channels`.
+
+    Attributes:
+        phases: names a pattern; `phase_bits` serves `quantised`.
+        bs_shape, bs_spacing, ris_spacing: the arrays `bs` and `ris`. A `bs_shape` of None is a line.
+        direct_db: adds a Rayleigh direct path to Y, this much stronger than each user's reflection
+            under random phases. The problem does not tell of it.
+        give_H_bar: false leaves H_bar out of the problem.
+    """
 
     phases: str = "constant"
     phase_bits: int = 2
+    bs_shape: tuple[int, int] | None = None
+    bs_spacing: Spacing = HALF_WAVELENGTH
+    ris_spacing: Spacing = HALF_WAVELENGTH
+    direct_db: float | None = None
+    give_H_bar: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("scenario.phases", self.phases, PATTERNS)
         if check_count("scenario.phase_bits", self.phase_bits) > 32:
             raise InputError(f"scenario.phase_bits must be at most 32, not {self.phase_bits}")
+        for name, value in check_geometry(self.M, self._geometry, "scenario.").items():
+            object.__setattr__(self, name, value)
+        if self.direct_db is not None:
+            check_number("scenario.direct_db", self.direct_db, -200, 200)
+        check_flags(give_H_bar=self.give_H_bar)
+
+    @property
+    def _geometry(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in GEOMETRY}
+
+    @property
+    def bs(self) -> Array:
+        return Array(self.bs_shape or self.M, self.bs_spacing)
+
+    @property
+    def ris(self) -> Array:
+        return Array(self.ris_shape, self.ris_spacing)
 
     @abstractmethod
-    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """H_bar (M, L), H_RB (M, L) and H_UR (L, K) of one draw."""
+    def channels(self, seed: Seed) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """H_bar (M, L) or None, H_RB (M, L) and H_UR (L, K) of one draw, from `seed.generator` alone."""
+
+    def _direct(self, seed: Seed, H_RB: np.ndarray, H_UR: np.ndarray) -> np.ndarray | None:
+        """H_direct (M, K), if there is one."""
+        if self.direct_db is None:
+            return None
+        power = np.mean(np.abs(H_RB) ** 2, 0) @ np.abs(H_UR) ** 2 * 10 ** (self.direct_db / 10)
+        return complex_normal(seed.generator("direct"), self.M, self.K) * np.sqrt(power)
 
     def _design(self, seed: Seed) -> Design:
         phases = draw_phases(self.phases, self.L, self.T, self.phase_bits, seed.generator("phases"))
         return Design(self._pilots(seed), phases)
 
     def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
-        H_bar, H_RB, H_UR = (stack(list(parts)) for parts in zip(*map(self.channels, seeds), strict=True))
+        drawn = [self.channels(seed) for seed in seeds]
+        H_bar = _stack_given([one[0] for one in drawn]) if self.give_H_bar else None
+        truth = {"H_RB": stack([one[1] for one in drawn]), "H_UR": stack([one[2] for one in drawn])}
         designs = [design] if design is not None else [self._design(seed) for seed in seeds]
-        X = stack([one.X.astype(complex) for one in designs])
-        patterns = [one.phases.astype(complex) for one in designs if one.phases is not None]
-        phases = stack(patterns) if patterns else None
-        reflected = H_UR @ X if phases is None else phases * (H_UR @ X)
-        Y = H_RB @ reflected + self._noise(seeds)
+        X, phases = stack([one.X for one in designs]), _stack_given([one.phases for one in designs])
+        check_link_or_phases(H_bar, phases)
+        sent = truth["H_UR"] @ X
+        Y = truth["H_RB"] @ (sent if phases is None else phases * sent) + self._noise(seeds)
+        direct = _stack_given([self._direct(seed, *one[1:]) for seed, one in zip(seeds, drawn, strict=True)])
+        if direct is not None:
+            Y, truth["H_direct"] = Y + direct @ X, direct
         noise_var = torch.full((len(seeds),), self.noise_var, dtype=torch.float64)
-        return Sample(Problem(Y, X, H_bar, self.ris_shape, noise_var, phases), {"H_RB": H_RB, "H_UR": H_UR})
+        return Sample(Problem(Y, X, H_bar, self.ris_shape, noise_var, phases, **self._geometry), truth)

@@ -2,19 +2,24 @@
 
 import torch
 
-from risnet.checks.fit import divergence, misfit, noise_mismatch
+from risnet.checks.fit import divergence, misfit, noise_mismatch, poor_prediction
 from risnet.checks.identifiability import unidentifiable
 from risnet.core.estimate import Estimate
-from risnet.core.problem import AnyProblem
+from risnet.core.problem import AnyProblem, lacks_link
+from risnet.estimators.base import Estimator
 
 
 @torch.no_grad()
-def concerns(problem: AnyProblem, estimate: Estimate | None = None, check_fit: bool = True) -> list[str]:
+def concerns(problem: AnyProblem, estimate: Estimate | None = None, by: Estimator | None = None) -> list[str]:
     """One sentence for each reason to distrust any estimate of `problem`, and this `estimate` of it.
 
-    `check_fit` is for estimators whose H_RB is meant to be near H_bar.
+    `by` is the estimator. One with factors of its own choosing is not held to H_bar.
     """
-    found = unidentifiable(problem) + noise_mismatch(problem)
-    if estimate is not None:
-        found += divergence(estimate) + (misfit(problem, estimate) if check_fit else [])
-    return found
+    found = ([] if lacks_link(problem) else unidentifiable(problem)) + noise_mismatch(problem)
+    if estimate is None:
+        return found
+    found += divergence(estimate)
+    if lacks_link(problem):
+        found += poor_prediction(estimate)
+    own_factors = by is not None and (by.ambiguous_scale or "cascade" in estimate.channels)
+    return found if own_factors else found + misfit(problem, estimate)

@@ -55,5 +55,5 @@ def unidentifiable(problem: AnyProblem) -> list[str]:
         f"{name} is not identifiable from the pilots in {int(short.sum())} of {len(short)} draws: "
         f"the effective rank is {int(ranks[short].median())}, for {K * L} unknowns. "
         "The rest of the estimate comes from the prior alone, and so do its error bars. "
-        "Vary the RIS phases during the pilots (with estimator=structured), or send more pilots"
+        "Vary the RIS phases during the pilots (with estimator=joint or structured), or send more pilots"
     ]

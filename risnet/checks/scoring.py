@@ -35,9 +35,9 @@ def _rescaled(means: dict[str, Tensor], true_U: Tensor) -> dict[str, Tensor]:
     return {"H_RB": means["H_RB"] / factor[:, None, :], "H_UR": means["H_UR"] * factor[:, :, None]}
 
 
-def errors_of(estimator: Estimator, estimate: Estimate, truth: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Each error (B,). An oracle is not scored on the link that it was given."""
-    means = estimate.means
+def errors_of(estimator: Estimator, estimate: Estimate, sample: Sample) -> dict[str, Tensor]:
+    """Each error (B,) that has a meaning. An oracle is not scored on the link that it was given."""
+    means, (problem, truth) = estimate.means, sample
     for name in means.keys() & truth.keys():
         if means[name].shape[1:] != truth[name].shape[1:]:
             raise InputError(
@@ -45,5 +45,13 @@ def errors_of(estimator: Estimator, estimate: Estimate, truth: dict[str, Tensor]
             )
     if estimator.ambiguous_scale and "H_UR" in truth:
         means = _rescaled(means, truth["H_UR"].to(means["H_UR"]))
-    errors = score(means, truth)
-    return {name: x for name, x in errors.items() if not (estimator.oracle and name in ("H_RB", "S"))}
+    return meaningful(estimator, problem, score(means, truth))
+
+
+def meaningful(estimator: Estimator, problem: AnyProblem, errors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those of `errors`, by channel, that say something of `estimator` on `problem`."""
+    if estimator.oracle:
+        return {name: x for name, x in errors.items() if name not in ("H_RB", "S")}
+    if estimator.cascade_only(problem):
+        return {name: x for name, x in errors.items() if name not in ("H_RB", "H_UR")}
+    return errors

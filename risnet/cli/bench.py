@@ -12,8 +12,9 @@ from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
 from risnet.core.devices import resolve_device, threads
 from risnet.core.errors import check_choice, check_count, check_flags
+from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.execution import compiler_works
-from risnet.experiments.benchmark import memory, timing
+from risnet.experiments.benchmark import joint, memory, timing
 from risnet.experiments.benchmark.sizes import SIZES
 from risnet.io.atomic import check_writable, write_text
 
@@ -66,6 +67,34 @@ def _time(name: str, config: Config, device: torch.device, with_accuracy: bool) 
     return {"iteration_seconds": times, "accuracy": [x._asdict() for x in arrivals]}
 
 
+def _time_joint(config: Config, device: torch.device, parts: list[str]) -> dict[str, Any]:
+    tables = {
+        "accuracy": ("to its stopping rule", joint.USUAL, Joint()),
+        "iteration": ("against L and T", joint.SCALING, Joint(joint.SCALING_LAYERS, tol=0)),
+    }
+    report = {}
+    for part in (part for part in tables if part in parts):
+        title, sizes, estimator = tables[part]
+        found = [joint.timing(*size, estimator, device, config["repeats"]) for size in sizes]
+        rows = [
+            [
+                "{}x{}".format(*x.ris_shape),
+                x.T,
+                f"{x.layers:.0f}",
+                f"{x.error_db:.1f}",
+                f"{x.seconds:.2f}",
+                f"{x.seconds / x.floor:.1f}",
+            ]
+            for x in found
+        ]
+        print_table(
+            [f"joint: {title}", "T", "layers", "cascade (dB)", "s per draw", "times its products"], rows
+        )
+        print(flush=True)
+        report[part] = [x._asdict() for x in found]
+    return report
+
+
 def _memory(name: str, config: Config, device: torch.device, count: int) -> dict[str, Any]:
     found = {case: memory.footprint(case, device, count) for case in memory.cases(name, config["compile"])}
     rows = [
@@ -97,7 +126,10 @@ def run(overrides: list[str]) -> None:
         report[name] = {}
         if name != "ris32" and {"iteration", "accuracy"} & set(parts):
             with torch.no_grad(), threads(count), threadpool_limits(count):
-                report[name] |= _time(name, config, device, "accuracy" in parts)
+                if name == "joint":
+                    report[name] |= _time_joint(config, device, parts)
+                else:
+                    report[name] |= _time(name, config, device, "accuracy" in parts)
         if "memory" in parts:
             report[name] |= _memory(name, config, device, count)
         if config["output"] is not None:

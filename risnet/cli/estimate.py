@@ -8,18 +8,20 @@ import torch
 from tqdm import tqdm
 
 from risnet import __version__
+from risnet.api import default_estimator
 from risnet.checks.concerns import concerns
 from risnet.checks.scoring import errors_of, help_given, problem_for
 from risnet.cli.table import print_table
-from risnet.config.compose import load_config
+from risnet.config.compose import Config, load_config
 from risnet.config.objects import build_estimator, dtype_named, with_checkpoint
 from risnet.core.devices import resolve_device
-from risnet.core.errors import ResultWarning
+from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.metrics import LABELS, decibels
-from risnet.core.problem import AnyProblem, known_link
+from risnet.core.problem import AnyProblem, lacks_link, sizes_of
 from risnet.core.trees import move
 from risnet.estimators.base import Estimator
+from risnet.estimators.baselines.cascade import CascadeEstimator
 from risnet.io.files import check_output, read_problem, save_result
 
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
@@ -58,19 +60,47 @@ def _print_errors(errors: dict[str, torch.Tensor], predicted: dict[str, torch.Te
         print_table(["dB", *(title + kind for title, _ in columns for kind in ("mean", "median"))], rows)
 
 
+def _print_direct(result: Estimate, given: bool) -> None:
+    found, sought = result.H_direct.mean.flatten(1).any(1), ~result.H_direct.var[:, 0, 0].isnan()
+    if bool(sought.any()):
+        what = "A direct path beyond H_direct" if given else "A direct path"
+        print(f"{what} was found in {int(found.sum())} of {len(found)} draws.")
+    if not bool(sought.all()) and not given:
+        print("These pilots and phases cannot tell a direct path from the reflection, so none is assumed.")
+
+
+def _estimator_node(config: Config, overrides: list[str], problem: AnyProblem) -> Config:
+    """The estimator that was named, or else the default for this problem."""
+    named = any(
+        override.lstrip("+").startswith(("estimator=", "estimator._target_=")) for override in overrides
+    )
+    if named or config["checkpoint"] is not None or default_estimator(problem) == "algorithm1":
+        return with_checkpoint(config["estimator"], config["checkpoint"])
+    reason = "there is no H_bar" if lacks_link(problem) else "Algorithm 1 cannot use `phases`"
+    try:
+        node = load_config("estimate", ["estimator=joint", *overrides])["estimator"]
+    except InputError as error:
+        raise InputError(f"estimator=joint is used, because {reason}, and has an {error}") from None
+    print(f"Using estimator=joint, because {reason}.")
+    return node
+
+
 def run(overrides: list[str]) -> None:
     config = load_config("estimate", overrides)
     source, device = Path(config["input"]), resolve_device(config["device"])
-    node = with_checkpoint(config["estimator"], config["checkpoint"])
-    estimator = build_estimator(node).to(device)
-    (sample, batched, _), ignored = read_problem(source, dtype_named(config["dtype"]))
-    (B, M, T), K, L = sample.problem.Y.shape, sample.problem.X.shape[1], known_link(sample.problem).shape[2]
+    build_estimator(with_checkpoint(config["estimator"], config["checkpoint"]))  # Before a long read.
+    assembled, ignored = read_problem(source, dtype_named(config["dtype"]))
+    sample, (M, L, K, T) = assembled.sample, sizes_of(assembled.sample.problem)
+    B = len(sample.problem.Y)
     default = f"{source.stem}_result{'.mat' if source.suffix.lower() == '.mat' else '.npz'}"
     output = Path(config["output"] or default)
-    check_output(output, B * max(M, K) * L * sample.problem.Y.itemsize, source)
     print(f"{source}: {B} draw{'s' * (B > 1)} with M={M}, K={K}, T={T}, L={L}")
     if ignored:
         print(f"Ignored variables: {', '.join(ignored[:12])}{', ...' * (len(ignored) > 12)}")
+    node = _estimator_node(config, overrides, sample.problem)
+    estimator = build_estimator(node).to(device)
+    entries = M * K if isinstance(estimator, CascadeEstimator) else max(M, K)
+    check_output(output, B * entries * L * sample.problem.Y.itemsize, source)
 
     problem = move(problem_for(estimator, sample), device)
     start = time.perf_counter()
@@ -79,14 +109,18 @@ def run(overrides: list[str]) -> None:
     seconds = time.perf_counter() - start
     settings = {**node, **estimator.settings}
     used = {"risnet": __version__, "estimator": settings, "dtype": config["dtype"], "device": str(device)}
-    save_result(output, result, used, draws_axis=batched)
+    save_result(output, assembled.whole(result), used, draws_axis=assembled.batched)
 
     _print_status(estimator, result, seconds)
     if problem.noise_var is None and result.noise_var is not None:
         print(f"Estimated noise variance: {float(result.noise_var.median()):.3g}")
-    if help_given(estimator) and sample.truth:
+    if "H_direct" in result.channels:
+        _print_direct(result, assembled.H_direct is not None)
+    if estimator.cascade_only(problem):
+        print("H_RB and H_UR are fixed only up to a factor per element, so only the cascade has an error.")
+    elif help_given(estimator) and sample.truth:
         print(f"These errors had help from the truth: {help_given(estimator)}.")
-    _print_errors(errors_of(estimator, result, sample.truth), result.predicted_nmse or {})
+    _print_errors(errors_of(estimator, result, sample), result.predicted_nmse or {})
     print(f"Wrote {output}", flush=True)
-    for concern in concerns(problem, on_device, check_fit=not estimator.ambiguous_scale):
+    for concern in concerns(problem, on_device, estimator):
         warnings.warn(concern, ResultWarning, stacklevel=1)

@@ -15,7 +15,7 @@ COMMANDS = {
         ["scenario=rician draws=16 output=p.npz", "scenario.phases=random scenario.T=60 output=p.mat"],
     ),
     "estimate": (
-        "Estimate the channels of a .npz or .mat file with Y, X, H_bar and ris_shape.",
+        "Estimate the channels of a .npz or .mat file with Y, X, ris_shape, and phases or H_bar.",
         [
             "input=p.mat output=r.npz",
             "input=p.mat estimator=structured",
@@ -42,7 +42,7 @@ COMMANDS = {
     ),
     "bench": (
         "Measure time and memory against NumPy and against the matrix products alone.",
-        ["sizes=[fig5] device=cpu"],
+        ["sizes=[fig5] device=cpu", "sizes=[joint] threads=1"],
     ),
 }
 

@@ -1,24 +1,24 @@
-"""Steering vectors and angular bases of half-wavelength arrays."""
+"""Antenna arrays and surfaces: their steering vectors and angular bases."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from risnet.core.errors import InputError, check_number, check_pair
 
-def steering(size: int, sine: ArrayLike) -> np.ndarray:
+HALF_WAVELENGTH = 0.5
+# A wider spacing is more likely in millimetres than in wavelengths.
+_WIDEST = 4.0
+
+
+def steering(size: int, sine: ArrayLike, spacing: float = HALF_WAVELENGTH) -> np.ndarray:
     """Unit-norm responses of a linear array to directions (..., P), as columns: (..., size, P)."""
     phase = np.arange(size)[:, None] * np.asarray(sine)[..., None, :]
-    return np.exp(-1j * np.pi * phase) / np.sqrt(size)
-
-
-def planar_steering(shape: tuple[int, int], horizontal: ArrayLike, vertical: ArrayLike) -> np.ndarray:
-    """Responses of an L1 x L2 surface to direction cosines (..., P): (..., L, P), L1 fastest."""
-    product = steering(shape[1], vertical)[..., :, None, :] * steering(shape[0], horizontal)[..., None, :, :]
-    return product.reshape(*product.shape[:-3], shape[0] * shape[1], -1)
-
-
-def ris_steering(shape: tuple[int, int], azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    """The paper's a_R for angles (..., P) in radians: (..., L, P)."""
-    return planar_steering(shape, np.cos(elevation) * np.sin(azimuth), -np.cos(elevation) * np.cos(azimuth))
+    return np.exp(-2j * np.pi * spacing * phase) / np.sqrt(size)
 
 
 def grid(points: int) -> np.ndarray:
@@ -26,16 +26,64 @@ def grid(points: int) -> np.ndarray:
     return -1 + (2 * np.arange(points) + 1) / points
 
 
-def basis(size: int, points: int) -> np.ndarray:
-    """Steering vectors on a grid: (size, points). Unitary when `points` equals `size`."""
-    return steering(size, grid(points))
+def basis(size: int, points: int, spacing: float = HALF_WAVELENGTH) -> np.ndarray:
+    """Steering vectors on a grid: (size, points). Unitary at half a wavelength if `points` equals `size`.
+
+    At a wider spacing directions alias, and the grid covers each response once.
+    """
+    return steering(size, grid(points), min(spacing, HALF_WAVELENGTH))
 
 
-def ris_basis(shape: tuple[int, int], points: tuple[int, int]) -> np.ndarray:
-    """A_R, the Kronecker product of the vertical and horizontal bases: (L, L')."""
-    return np.kron(basis(shape[1], points[1]), basis(shape[0], points[0]))
+def check_spacing(name: str, value: Any) -> tuple[float, float]:
+    """Return one spacing, or a horizontal and a vertical one, as a pair."""
+    given = list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value]
+    if len(given) not in (1, 2):
+        raise InputError(f"{name} must be one spacing, or a horizontal and a vertical one, not {len(given)}")
+    checked = [check_number(f"{name}, in wavelengths,", step, 0, _WIDEST, "(]") for step in given]
+    return checked[0], checked[-1]
 
 
-def grid_points(size: int, ratio: float) -> int:
-    """Length of a grid that oversamples an axis by `ratio`. One element resolves no angle."""
-    return 1 if size == 1 else round(ratio * size)
+@dataclass(frozen=True, init=False)
+class Array:
+    """A uniform rectangular array: a base station's antennas, or the elements of a surface.
+
+    Args:
+        shape: (horizontal, vertical) counts, or one count for a horizontal line. The horizontal index
+            runs fastest.
+        spacing: in wavelengths; one value, or (horizontal, vertical).
+    """
+
+    shape: tuple[int, int]
+    spacing: tuple[float, float]
+
+    def __init__(
+        self, shape: int | Collection[int], spacing: float | Collection[float] = HALF_WAVELENGTH
+    ) -> None:
+        sides = shape if isinstance(shape, Collection) else (shape, 1)
+        object.__setattr__(self, "shape", check_pair("shape", sides))
+        object.__setattr__(self, "spacing", check_spacing("spacing", spacing))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def steering(self, horizontal: ArrayLike, vertical: ArrayLike = (0.0,)) -> np.ndarray:
+        """Unit-norm responses to direction cosines (..., P) along the two axes: (..., size, P)."""
+        across, up = map(steering, self.shape, (horizontal, vertical), self.spacing)
+        product = up[..., :, None, :] * across[..., None, :, :]
+        return product.reshape(*product.shape[:-3], self.size, -1)
+
+    def grid_shape(self, ratio: float) -> tuple[int, int]:
+        """The points of a grid that oversamples each axis by `ratio`. One element resolves no angle."""
+        across, up = (1 if side == 1 else round(ratio * side) for side in self.shape)
+        return across, up
+
+    def basis(self, points: tuple[int, int]) -> np.ndarray:
+        """Steering vectors on a grid of (horizontal, vertical) `points`: (size, their product)."""
+        across, up = map(basis, self.shape, points, self.spacing)
+        return np.kron(up, across)
+
+
+def ris_steering(ris: Array, azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    """The paper's a_R for angles (..., P) in radians: (..., L, P)."""
+    return ris.steering(np.cos(elevation) * np.sin(azimuth), -np.cos(elevation) * np.cos(azimuth))

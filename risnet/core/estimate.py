@@ -16,7 +16,8 @@ class Estimate(NamedTuple):
     """An estimator's answer, in the units of the problem.
 
     Attributes:
-        channels: H_RB (B, M, L) and H_UR (B, L, K), or S (B, M', L') and G (B, L', K).
+        channels: H_RB (B, M, L) and H_UR (B, L, K), or S (B, M', L') and G (B, L', K). Some
+            estimators add H_direct (B, M, K), or each user's cascade (B, M, L, K).
         converged: (B,) whether the stopping rule was met.
         iterations: (B,) layers run.
         diverged: (B,) whether the iteration blew up, so that an earlier iterate is returned.
@@ -44,6 +45,10 @@ class Estimate(NamedTuple):
     @property
     def H_UR(self) -> Gaussian:
         return self.channels["H_UR"]
+
+    @property
+    def H_direct(self) -> Gaussian:
+        return self.channels["H_direct"]
 
     @property
     def S(self) -> Gaussian:

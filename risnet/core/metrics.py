@@ -9,6 +9,7 @@ LABELS = {
     "H_RB": "NMSE of H_RB",
     "H_UR": "NMSE of H_UR",
     "cascade": "NMSE of the cascade",
+    "H_direct": "NMSE of H_direct",
     "S": "MSE of S",
     "G": "MSE of G",
 }
@@ -24,7 +25,7 @@ def _mean_over_users(error: Tensor, power: Tensor) -> Tensor:
     return (error * present / torch.where(present, power, 1)).sum(-1) / present.sum(-1)
 
 
-def _cascade_nmse(H: Tensor, U: Tensor, true_H: Tensor, true_U: Tensor) -> Tensor:
+def cascade_nmse(H: Tensor, U: Tensor, true_H: Tensor, true_U: Tensor) -> Tensor:
     """NMSE of H diag(u_k), averaged over users, without forming an M x L x K array.
 
     Each estimated column splits into a multiple of the true one and an orthogonal rest, so the
@@ -40,8 +41,9 @@ def _cascade_nmse(H: Tensor, U: Tensor, true_H: Tensor, true_U: Tensor) -> Tenso
 def score(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tensor]:
     """The paper's errors, (B,) each, for the channels in `truth`. Extra leading axes broadcast.
 
-    S and G: mean squared error per entry. H_RB: NMSE. H_UR: each user's NMSE, averaged.
-    `cascade`: the NMSE of each user's H_RB diag(h_k), averaged.
+    S and G: mean squared error per entry. H_RB and H_direct: NMSE. H_UR: each user's NMSE, averaged.
+    `cascade`: the NMSE of each user's H_RB diag(h_k), averaged. It is that of `means["cascade"]`
+    (B, M, L, K) if there is one. From an estimate without H_bar, H_RB and H_UR alone mean nothing.
     """
     true = {
         name: torch.as_tensor(x).to(means[name].device, torch.complex128)
@@ -54,10 +56,14 @@ def score(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tenso
         error = abs2(found[name] - true[name])
         if name == "H_UR":
             scores[name] = _mean_over_users(error.sum(-2), abs2(true[name]).sum(-2))
-        elif name == "H_RB":
+        elif name in ("H_RB", "H_direct"):
             scores[name] = error.sum((-2, -1)) / abs2(true[name]).sum((-2, -1))
         else:
             scores[name] = error.mean((-2, -1))
-    if "H_RB" in true and "H_UR" in true:
-        scores["cascade"] = _cascade_nmse(found["H_RB"], found["H_UR"], true["H_RB"], true["H_UR"])
+    if "H_RB" in true and "H_UR" in true and "cascade" in means:
+        cascade = true["H_RB"][..., None] * true["H_UR"][..., None, :, :]
+        error = abs2(means["cascade"] - cascade).sum((-3, -2))
+        scores["cascade"] = _mean_over_users(error, abs2(cascade).sum((-3, -2)))
+    elif "H_RB" in true and "H_UR" in true:
+        scores["cascade"] = cascade_nmse(found["H_RB"], found["H_UR"], true["H_RB"], true["H_UR"])
     return scores

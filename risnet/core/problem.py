@@ -3,33 +3,74 @@
 Every tensor has a leading axis of draws, of length B, or 1 where all draws share it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
+
+from risnet.core.arrays import HALF_WAVELENGTH, Array, check_spacing
+from risnet.core.errors import InputError, check_pair
+from risnet.core.power import abs2
 
 # A fast part this many times stronger than H_bar more likely absorbs a mistake in the input.
 IMPLAUSIBLE_FAST_POWER = 2.0
 
 
-class Problem(NamedTuple):
-    """The physical form: Y = H_RB (phases * (H_UR X)) + N. `make_problem` builds and checks one.
+Spacing = float | tuple[float, float]
+# The attributes of a physical problem that are not among the items of its tuple, and their defaults.
+GEOMETRY: dict[str, Any] = {"bs_shape": None, "bs_spacing": HALF_WAVELENGTH, "ris_spacing": HALF_WAVELENGTH}
 
-    Attributes:
-        Y: (B, M, T) received pilots, without the direct path.
-        X: (B|1, K, T) transmitted pilots.
-        H_bar: (B|1, M, L) known part of H_RB, Rician weight included.
-        ris_shape: (L1, L2); L1 runs fastest in the element index.
-        noise_var: (B|1,) or None if unknown.
-        phases: (B|1, L, T) reflection coefficients, or None for all ones.
-    """
 
+class _Items(NamedTuple):
     Y: Tensor
     X: Tensor
-    H_bar: Tensor
+    H_bar: Tensor | None
     ris_shape: tuple[int, int]
     noise_var: Tensor | None = None
     phases: Tensor | None = None
+
+
+class Problem(_Items):
+    """The physical form: Y = H_RB (phases * (H_UR X)) + N. `make_problem` builds and checks one.
+
+    It unpacks into its first six attributes. The other three go by name only, and `_replace` keeps them.
+
+    Attributes:
+        Y: (B, M, T) received pilots, less the direct path if that was given.
+        X: (B|1, K, T) transmitted pilots.
+        H_bar: (B|1, M, L) known part of H_RB, Rician weight included, or None.
+        ris_shape: (L1, L2); L1 runs fastest in the element index.
+        noise_var: (B|1,) or None if unknown.
+        phases: (B|1, L, T) reflection coefficients, or None for all ones.
+        bs_shape: (M1, M2), or None for a line.
+        bs_spacing, ris_spacing: in wavelengths, as in `Array`.
+    """
+
+    bs_shape: tuple[int, int] | None = None
+    bs_spacing: Spacing = HALF_WAVELENGTH
+    ris_spacing: Spacing = HALF_WAVELENGTH
+
+    def __new__(cls, *items: Any, **named: Any) -> Self:
+        geometry = {name: named.pop(name) for name in GEOMETRY if name in named}
+        problem = super().__new__(cls, *items, **named)
+        vars(problem).update({name: value for name, value in geometry.items() if value != GEOMETRY[name]})
+        return problem
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | vars(self)
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return type(self)(**(self._asdict() | changes))
+
+    __replace__ = _replace
+
+    @property
+    def bs(self) -> Array:
+        return Array(self.bs_shape or self.Y.shape[-2], self.bs_spacing)
+
+    @property
+    def ris(self) -> Array:
+        return Array(self.ris_shape, self.ris_spacing)
 
 
 class AngularProblem(NamedTuple):
@@ -69,9 +110,62 @@ class Sample(NamedTuple):
     truth: dict[str, Tensor]
 
 
-def known_link(problem: AnyProblem) -> Tensor:
-    """H_bar or H_0."""
-    return problem.H_bar if isinstance(problem, Problem) else problem.H_0
+class Sizes(NamedTuple):
+    """Antennas, elements (or the points of their grid), users and slots."""
+
+    M: int
+    L: int
+    K: int
+    T: int
+
+
+def sizes_of(problem: AnyProblem) -> Sizes:
+    L = problem.ris.size if isinstance(problem, Problem) else problem.H_0.shape[2]
+    return Sizes(problem.Y.shape[1], L, *problem.X.shape[1:])
+
+
+def lacks_link(problem: AnyProblem) -> bool:
+    """Whether it comes without H_bar, so that each element's two channels have a free factor."""
+    return isinstance(problem, Problem) and problem.H_bar is None
+
+
+def known_link(problem: AnyProblem, user: str = "this estimator") -> Tensor:
+    """H_bar or H_0. If there is none, the problem is refused on behalf of `user`."""
+    link = problem.H_bar if isinstance(problem, Problem) else problem.H_0
+    if link is None:
+        raise InputError(f"{user} needs H_bar, and this problem has none: use estimator=joint")
+    return link
+
+
+def check_geometry(M: int, given: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The entries of `GEOMETRY` in `given`, as a `Problem` holds them. `prefix` goes before their names."""
+    checked: dict[str, Any] = {}
+    if given.get("bs_shape") is not None:
+        checked["bs_shape"] = across, up = check_pair(f"{prefix}bs_shape", given["bs_shape"])
+        if across * up != M:
+            raise InputError(f"{prefix}bs_shape is {across}x{up}, but there are M = {M} antennas")
+    for name in given.keys() & {"bs_spacing", "ris_spacing"}:
+        across_step, up_step = pair = check_spacing(prefix + name, given[name])
+        checked[name] = across_step if across_step == up_step else pair
+    return checked
+
+
+def check_link_or_phases(H_bar: Tensor | None, phases: Tensor | None) -> None:
+    """Refuse a problem with neither H_bar nor phases (B|1, L, T) that vary in every draw."""
+    if H_bar is None and (phases is None or not bool(phases_vary(phases).all())):
+        raise InputError(
+            "missing H_bar: with constant RIS phases, nothing tells the two channels apart without it. "
+            "Give H_bar, or vary the phases during the pilots and give them as `phases` (L x T)"
+        )
+
+
+def phases_vary(phases: Tensor) -> Tensor:
+    """(B|1,) whether the slots have more than one pattern, up to a factor. A lone element always counts."""
+    phases = phases.detach()
+    phases = phases / phases.abs().amax((1, 2), keepdim=True)
+    strongest = phases.take_along_dim(abs2(phases).sum(1, keepdim=True).argmax(2, keepdim=True), 2)
+    other = phases - strongest * (strongest.mH @ phases) / abs2(strongest).sum(1, keepdim=True)
+    return (other.abs().amax((1, 2)) > 1e-4) | (phases.shape[1] == 1)
 
 
 def phases_of(problem: AnyProblem) -> Tensor | None:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from risnet.core.problem import Problem
+
 Tree = TypeVar("Tree")
 
 
@@ -18,7 +20,8 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     elif isinstance(node, dict):
         node = {key: map_tensors(function, node[key], *(other[key] for other in rest)) for key in node}
     elif hasattr(node, "_fields"):
-        node = type(node)(*[map_tensors(function, *fields) for fields in zip(node, *rest, strict=True)])
+        items = [map_tensors(function, *fields) for fields in zip(node, *rest, strict=True)]
+        node = type(node)(*items, **vars(node)) if isinstance(node, Problem) else type(node)(*items)
     return node
 
 

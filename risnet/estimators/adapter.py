@@ -19,6 +19,9 @@ class _Adapted(Estimator):
         for flag in ("oracle", "ambiguous_scale", "fixed_depth"):
             setattr(self, flag, getattr(module, flag, False) is True)
 
+    def check(self, problem: AnyProblem) -> None:
+        """The module decides what it takes."""
+
     def chunk_size(self, problem: AnyProblem) -> int:
         return len(problem.Y)
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
-from risnet.core.problem import AnyProblem, Design, Problem
+from risnet.core.problem import AnyProblem, Design, Problem, known_link, lacks_link
 from risnet.core.trees import chunks, concatenate, map_tensors
 from risnet.estimators.domain import Domain
 
@@ -69,7 +69,9 @@ class Estimator(nn.Module):
         self.check(problem)
         if self.trained_on is not None and (departures := self.trained_on.departures(problem)):
             message = f"these weights are used far from their training data: {'; '.join(departures)}"
-            warnings.warn(f"{message}. Train on your scenario, or use estimator=structured", ResultWarning, 2)
+            warnings.warn(
+                f"{message}. Train on your scenario, or use an untrained estimator", ResultWarning, 2
+            )
         draws, size = problem.Y.shape[0], self.chunk or self.chunk_size(problem)
         if draws <= size:
             return self.solve(problem, history, progress)
@@ -90,11 +92,19 @@ class Estimator(nn.Module):
         raise NotImplementedError
 
     def check(self, problem: AnyProblem) -> None:
-        """Raise `InputError`, with the remedy, if this estimator cannot take `problem`."""
+        """Raise `InputError`, with the remedy, if this estimator cannot take `problem`.
+
+        Unless a subclass says otherwise, it needs H_bar.
+        """
+        known_link(problem, type(self).__name__)
 
     def chunk_size(self, problem: AnyProblem) -> int:
         """How many draws of `problem` to solve together."""
         return 32
+
+    def cascade_only(self, problem: AnyProblem) -> bool:
+        """Whether its H_RB and H_UR of `problem` mean nothing apart, so that only the cascade is scored."""
+        return lacks_link(problem)
 
     def design(self, M: int, L: int, K: int, T: int) -> Design | None:
         """The pilots and RIS patterns that it needs for T slots. None takes any."""
@@ -125,5 +135,5 @@ class Estimator(nn.Module):
 def physical(problem: AnyProblem, estimator: str) -> Problem:
     """Refuse the angular form on behalf of an estimator that needs the array geometry."""
     if not isinstance(problem, Problem):
-        raise InputError(f"{estimator} needs a physical problem (H_bar and ris_shape), not the angular form")
+        raise InputError(f"{estimator} needs a physical problem (with ris_shape), not the angular form")
     return problem

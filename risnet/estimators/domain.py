@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from risnet.core.problem import AnyProblem, Problem, known_link, phases_of
+from risnet.core.problem import AnyProblem, Problem, lacks_link, phases_of, sizes_of
 from risnet.estimators.noise import noise_of, signal_power
 
 _SIZE_FACTOR = 1.3
@@ -26,11 +26,11 @@ class Domain(NamedTuple):
     @staticmethod
     def of(problem: AnyProblem) -> "Domain":
         kind = "physical" if isinstance(problem, Problem) else "angular"
-        (M, L), (K, T) = known_link(problem).shape[1:], problem.X.shape[1:]
+        kind += " with phases" * (phases_of(problem) is not None) + " and no H_bar" * lacks_link(problem)
         snr_db = _snr_db(problem)
         return Domain(
-            kind if phases_of(problem) is None else f"{kind} with phases",
-            {"M": M, "L": L, "K": K, "T": T},
+            kind,
+            sizes_of(problem)._asdict(),
             [float(snr_db.min()), float(snr_db.max())],
         )
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.power import abs2, mean_power
-from risnet.core.problem import AnyProblem, known_link, phases_of
+from risnet.core.problem import AnyProblem, phases_of, sizes_of
 
 # Fewer noise-only entries than this give an estimate with over 18% of standard deviation.
 _ENOUGH_ENTRIES = 32
@@ -38,7 +38,7 @@ def noise_of(problem: AnyProblem) -> tuple[Tensor, bool]:
     """The problem's noise variance (B|1,), given or measured, and whether it can be relied on."""
     if problem.noise_var is not None:
         return problem.noise_var.double(), True
-    return measure_noise(problem.Y, problem.X, known_link(problem).shape[2], phases_of(problem) is None)
+    return measure_noise(problem.Y, problem.X, sizes_of(problem).L, phases_of(problem) is None)
 
 
 def signal_power(Y: Tensor, noise: Tensor) -> Tensor:

@@ -13,6 +13,10 @@ _LOOKS = {
     "algorithm1": ("#0072B2", "o"),
     "unfolded": ("#D55E00", "s"),
     "structured": ("#009E73", "D"),
+    "joint": ("#B2182B", "h"),
+    "somp": ("#7B3294", "P"),
+    "lmmse": ("#008B8B", "p"),
+    "least_squares": ("#A6A600", "*"),
     "oracle": ("#555555", "x"),
     "structured_oracle": ("#000000", "+"),
     "concatenated_lr": ("#E69F00", "^"),
@@ -20,7 +24,7 @@ _LOOKS = {
     "three_phase": ("#56B4E9", "<"),
     "parafac": ("#8C6D31", ">"),
 }
-_SPARE = (("#7B3294", "P"), ("#A6A600", "*"), ("#B2182B", "h"), ("#008B8B", "p"))
+_SPARE = (("#332288", "X"), ("#117733", "d"), ("#882255", "H"), ("#999999", "8"))
 BOUND = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 
 

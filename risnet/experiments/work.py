@@ -42,19 +42,19 @@ def _do(unit: Unit, config: Config) -> None:
         problem = problem_for(estimator, sample)
         start = time.perf_counter()
         estimate = estimator(problem if config["give_noise"] else problem._replace(noise_var=None))
-    if not estimate.channels.keys() & sample.truth.keys():
+    converged = estimate.converged.tolist()  # This waits for the device.
+    seconds = time.perf_counter() - start
+    if not (errors := errors_of(estimator, estimate, sample)):
         raise InputError(
             f"methods.{unit.point.name} must return a risnet.Estimate of {' or '.join(sample.truth)}"
         )
-    converged = estimate.converged.tolist()  # This waits for the device.
-    seconds = time.perf_counter() - start
     notes = concerns(problem) if unit.first == 0 and design is None else []
     result = {
         "format_version": FORMAT_VERSION,
         "seconds": seconds,
         "converged": None if estimator.fixed_depth else converged,
         "iterations": estimate.iterations.tolist(),
-        "errors": {name: x.tolist() for name, x in errors_of(estimator, estimate, sample.truth).items()},
+        "errors": {name: x.tolist() for name, x in errors.items()},
         "predicted": {name: x.tolist() for name, x in (estimate.predicted_nmse or {}).items()},
         "warnings": notes + [str(w.message) for w in caught or () if issubclass(w.category, UserWarning)],
     }

@@ -10,10 +10,20 @@ import torch
 from torch import Tensor
 
 from risnet.core.errors import InputError, check_choice
-from risnet.core.problem import AngularProblem, AnyProblem, Problem, Sample
+from risnet.core.estimate import Estimate
+from risnet.core.problem import (
+    GEOMETRY,
+    AngularProblem,
+    AnyProblem,
+    Problem,
+    Sample,
+    check_geometry,
+    check_link_or_phases,
+)
 
 _AXES = {
     "Y": ("M", "T"), "X": ("K", "T"), "H_direct": ("M", "K"), "phases": ("L", "T"),
+    "true_H_direct": ("M", "K"),
     "H_bar": ("M", "L"), "H_RB": ("M", "L"), "H_UR": ("L", "K"),
     "H_0": ("M", "L'"), "A_B": ("M", "M'"), "R": ("L'", "L'"), "S": ("M'", "L'"), "G": ("L'", "K"),
 }  # fmt: skip
@@ -25,34 +35,56 @@ class _Form(NamedTuple):
     truth: tuple[str, ...]
 
 
-_PHYSICAL = _Form(("Y", "X", "H_bar", "ris_shape"), ("noise_var", "H_direct", "phases"), ("H_RB", "H_UR"))
+_PHYSICAL = _Form(
+    ("Y", "X", "ris_shape"),
+    ("H_bar", "noise_var", "H_direct", "phases", *GEOMETRY),
+    ("H_RB", "H_UR", "true_H_direct"),
+)
 _ANGULAR = _Form(("Y", "X", "H_0", "A_B", "R"), (*AngularProblem._fields[5:], "H_direct"), ("S", "G"))
 KEYS = tuple(dict.fromkeys(itertools.chain(*_PHYSICAL, *_ANGULAR)))
 TRUTH = (*_PHYSICAL.truth, *_ANGULAR.truth)
 
 
 class Assembled(NamedTuple):
-    """The sample, whether the arrays had an axis of draws, and the keys that were used."""
+    """The sample, whether the arrays had an axis of draws, and the keys that were used.
+
+    `H_direct` (B|1, M, K) is the direct path that was given, and so taken out of the problem's Y.
+    """
 
     sample: Sample
     batched: bool
     used: tuple[str, ...]
+    H_direct: Tensor | None
+
+    def whole(self, estimate: Estimate) -> Estimate:
+        """`estimate`, with the direct path that was given added to any that it found."""
+        if self.H_direct is None or "H_direct" not in estimate.channels:
+            return estimate
+        found = estimate.H_direct
+        total = found._replace(mean=found.mean + self.H_direct.to(found.mean))
+        return estimate._replace(channels=estimate.channels | {"H_direct": total})
 
 
 def _form(keys: set[str]) -> _Form:
-    complete = [form for form in (_PHYSICAL, _ANGULAR) if keys >= set(form.required)]
-    if len(complete) == 2:
+    if keys >= {*_ANGULAR.required, "H_bar", "ris_shape"}:
         raise InputError(
             "ambiguous form: there is both a physical (H_bar) and an angular (H_0) problem; keep one"
         )
-    if not complete:
-        form = _ANGULAR if keys & {"H_0", "A_B"} and "H_bar" not in keys else _PHYSICAL
-        missing = ", ".join(key for key in form.required if key not in keys)
-        name = "an angular" if form is _ANGULAR else "a physical"
-        raise InputError(f"missing {missing}: {name} problem needs {', '.join(form.required)}")
-    if complete[0] is _ANGULAR and "phases" in keys:
-        raise InputError("`phases` need the physical form (H_bar and ris_shape) and estimator=structured")
-    return complete[0]
+    angular = keys >= set(_ANGULAR.required) or (
+        bool(keys & {"H_0", "A_B"}) and not keys & {"H_bar", "phases"}
+    )
+    form = _ANGULAR if angular else _PHYSICAL
+    missing, needs = [key for key in form.required if key not in keys], ", ".join(form.required)
+    if form is _ANGULAR and missing:
+        raise InputError(f"missing {', '.join(missing)}: an angular problem needs {needs}")
+    if missing:
+        missing += ["H_bar"] * (not keys & {"H_bar", "phases"})
+        raise InputError(
+            f"missing {', '.join(missing)}: a physical problem needs {needs}, and H_bar or phases that vary"
+        )
+    if form is _ANGULAR and "phases" in keys:
+        raise InputError("`phases` need the physical form (ris_shape), and estimator=joint or structured")
+    return form
 
 
 def keys_needed(present: set[str]) -> list[str]:
@@ -148,16 +180,26 @@ def _scalar(key: str, value: Tensor, draws: int) -> Tensor:
     return value
 
 
-def _ris_shape(value: Tensor) -> tuple[int, int]:
-    sides = _real("ris_shape", value).tolist()
+def _shape(key: str, value: Tensor) -> tuple[int, int]:
+    sides = _real(key, value).tolist()
     if len(sides) != 2 or any(side < 1 or side != int(side) for side in sides):
-        raise InputError(f"ris_shape must be two positive whole numbers (L1, L2), not {sides[:4]}")
+        axes = "L1, L2" if key == "ris_shape" else "M1, M2"
+        raise InputError(f"{key} must be two positive whole numbers ({axes}), not {sides[:4]}")
     return int(sides[0]), int(sides[1])
+
+
+def _geometry(values: dict[str, Tensor], M: int) -> dict[str, Any]:
+    given = {
+        key: _shape(key, value) if key == "bs_shape" else _real(key, value).tolist()
+        for key, value in values.items()
+        if key in GEOMETRY
+    }
+    return check_geometry(M, given)
 
 
 def _check_values(matrices: dict[str, Tensor]) -> None:
     needed = {"X": "the pilots X are"} | {key: f"{key} is" for key in ("H_bar", "H_0", "A_B", "R", "phases")}
-    if "H_bar" in matrices:
+    if "H_0" not in matrices:
         needed |= {key: f"{key} is" for key in ("Y", "H_RB", "H_UR")}
     for key in needed.keys() & matrices.keys():
         empty = (matrices[key] == 0).flatten(1).all(1)
@@ -193,21 +235,35 @@ def assemble(
     dtype = dtype or (
         torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128
     )
-    fields: dict[str, Any] = {"ris_shape": _ris_shape(values["ris_shape"])} if form is _PHYSICAL else {}
+    fields: dict[str, Any] = (
+        {"ris_shape": _shape("ris_shape", values["ris_shape"])} if form is _PHYSICAL else {}
+    )
     known = {"L": math.prod(fields["ris_shape"])} if fields else {}
     given = {key: value for key, value in values.items() if key in _AXES}
     matrices = _draws_first(given, known, prefer_last)
     draws = max(len(value) for value in matrices.values())
-    if "H_direct" in matrices:
-        direct = matrices.pop("H_direct").to(torch.complex128) @ matrices["X"].to(torch.complex128)
-        matrices["Y"] = matrices["Y"] - direct
+    direct = matrices.pop("H_direct", None)
+    if direct is not None:
+        matrices["Y"] = matrices["Y"] - direct.to(torch.complex128) @ matrices["X"].to(torch.complex128)
+        if "true_H_direct" in matrices:
+            matrices["true_H_direct"] = matrices["true_H_direct"] - direct
     _check_values(matrices)
 
     fields |= {key: _cast(key, value, dtype) for key, value in matrices.items()}
     fields |= {
-        key: _scalar(key, value, draws) for key, value in values.items() if key not in (*_AXES, "ris_shape")
+        key: _scalar(key, value, draws)
+        for key, value in values.items()
+        if key not in (*_AXES, "ris_shape", *GEOMETRY)
     }
     fields["Y"] = fields["Y"].expand(draws, -1, -1)
-    truth = {key: fields.pop(key) for key in form.truth if key in fields}
-    problem: AnyProblem = Problem(**fields) if form is _PHYSICAL else AngularProblem(**fields)
-    return Assembled(Sample(problem, truth), any(value.ndim == 3 for value in given.values()), tuple(values))
+    truth = {key.removeprefix("true_"): fields.pop(key) for key in form.truth if key in fields}
+    if "H_direct" in truth and not bool(truth["H_direct"].flatten(1).any(1).all()):
+        del truth["H_direct"]  # No error is relative to nothing.
+    problem: AnyProblem
+    if form is _PHYSICAL:
+        problem = Problem(**{"H_bar": None} | fields | _geometry(values, fields["Y"].shape[1]))
+        check_link_or_phases(problem.H_bar, problem.phases)
+    else:
+        problem = AngularProblem(**fields)
+    batched = any(value.ndim == 3 for value in given.values())
+    return Assembled(Sample(problem, truth), batched, tuple(values), direct)

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
-from risnet.core.problem import Sample
+from risnet.core.problem import GEOMETRY, Sample, lacks_link
 from risnet.core.trees import map_tensors
 from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
 from risnet.io.containers import is_matlab, read_arrays, write_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A file that needs nothing of version 2 is marked as version 1, so that older releases open it.
+_SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade"}
 _MAT_VARIABLE_BYTES = 2**31
 
 
@@ -67,17 +69,23 @@ def _stored(value: Tensor, matlab: bool, drop_draws: bool) -> np.ndarray:
     return np.moveaxis(array, 0, -1) if matlab else array
 
 
+def _version(arrays: dict[str, Any]) -> int:
+    return 2 if _SINCE_VERSION_2 & arrays.keys() else 1
+
+
 def save_problem(path: str | Path, sample: Sample) -> None:
     """Write a problem and its true channels. What all draws share is stored once."""
     path, draws = Path(path), len(sample.problem.Y)
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for key, value in {**sample.problem._asdict(), **sample.truth}.items():
+    arrays: dict[str, Any] = {}
+    truth = {"true_H_direct" if name == "H_direct" else name: x for name, x in sample.truth.items()}
+    for key, value in {**sample.problem._asdict(), **truth}.items():
         if isinstance(value, Tensor):
             shared = len(value) < draws or (value.ndim == 1 and bool((value == value[0]).all()))
             arrays[key] = _stored(value, is_matlab(path), drop_draws=shared)
         elif value is not None:
             arrays[key] = np.array(value)
-    write_arrays(path, arrays)
+    version = 2 if lacks_link(sample.problem) else _version(arrays)
+    write_arrays(path, {"format_version": version, **arrays})
 
 
 def save_result(
@@ -98,4 +106,4 @@ def save_result(
     arrays = {
         key: _stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None
     }
-    write_arrays(path, {**arrays, "settings": json.dumps(settings or {}), "format_version": FORMAT_VERSION})
+    write_arrays(path, {**arrays, "settings": json.dumps(settings or {}), "format_version": _version(arrays)})

@@ -74,8 +74,8 @@ def ray_traced_scenario(
 
     Args:
         fast_paths: the BS-RIS paths that vary, counted from 1. None follows the column `fast`.
-        settings: `M`, `K`, `T`, `ris_shape` and `inverse_noise_db`; optionally `phases`,
-            `phase_bits`, `bs_azimuth_deg` and `ris_azimuth_deg`.
+        settings: `M`, `K`, `T`, `ris_shape` and `inverse_noise_db`; optionally
+            `bs_azimuth_deg`, `ris_azimuth_deg` and the fields of `PhysicalScenario`.
     """
     links: dict[str, list[Row]] = {}
     for row in read_table(Path(path), ("link", *_LIMITS)):

@@ -49,10 +49,15 @@ class RecordedScenario(PhysicalScenario):
         index = first + seed.draw % count
         return select(self.recorded, slice(index, index + 1))
 
-    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def channels(self, seed: Seed) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
         problem, truth = self._draw(seed)
         assert isinstance(problem, Problem)
-        return problem.H_bar[0].numpy(), truth["H_RB"][0].numpy(), truth["H_UR"][0].numpy()
+        H_bar = None if problem.H_bar is None else problem.H_bar[0].numpy()
+        return H_bar, truth["H_RB"][0].numpy(), truth["H_UR"][0].numpy()
+
+    def _direct(self, seed: Seed, H_RB: np.ndarray, H_UR: np.ndarray) -> np.ndarray | None:
+        truth = self._draw(seed).truth
+        return truth["H_direct"][0].numpy() if "H_direct" in truth else super()._direct(seed, H_RB, H_UR)
 
     def _design(self, seed: Seed) -> Design:
         problem = self._draw(seed).problem
@@ -60,11 +65,13 @@ class RecordedScenario(PhysicalScenario):
         return Design(problem.X[0].numpy(), None if problem.phases is None else problem.phases[0].numpy())
 
 
-def file_scenario(path: str | Path, inverse_noise_db: float | None = None) -> RecordedScenario:
+def file_scenario(
+    path: str | Path, inverse_noise_db: float | None = None, give_H_bar: bool = True
+) -> RecordedScenario:
     """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's SNR."""
     sample = load_problem(path, torch.complex128)
     problem = sample.problem
-    if not isinstance(problem, Problem) or len(sample.truth) < 2:
+    if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= sample.truth.keys():
         raise InputError(
             f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario"
         )
@@ -75,5 +82,12 @@ def file_scenario(path: str | Path, inverse_noise_db: float | None = None) -> Re
     sample = sample._replace(problem=problem._replace(X=problem.X / pilot_power.sqrt()))
     (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
     return RecordedScenario(
-        M=M, K=K, T=T, ris_shape=problem.ris_shape, inverse_noise_db=inverse_noise_db, recorded=sample
+        M=M,
+        K=K,
+        T=T,
+        ris_shape=problem.ris_shape,
+        inverse_noise_db=inverse_noise_db,
+        recorded=sample,
+        give_H_bar=give_H_bar,
+        **vars(problem),
     )

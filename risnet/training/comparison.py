@@ -41,8 +41,9 @@ class ValidationSet(NamedTuple):
 
 def _mean_db(estimator: Estimator, sample: Sample, estimate: Estimate | None = None) -> dict[str, float]:
     """The errors that are charted. `estimate` is the estimator's result, if that is at hand."""
-    errors = errors_of(estimator, estimate or estimator(problem_for(estimator, sample)), sample.truth)
-    return {name: float(decibels(error.mean())) for name, error in errors.items() if name != "cascade"}
+    errors = errors_of(estimator, estimate or estimator(problem_for(estimator, sample)), sample)
+    charted = {"cascade"} if estimator.cascade_only(sample.problem) else {"H_RB", "H_UR", "S", "G"}
+    return {name: float(decibels(error.mean())) for name, error in errors.items() if name in charted}
 
 
 def _by_layer(estimate: Estimate, sample: Sample) -> dict[str, list[float]]:

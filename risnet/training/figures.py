@@ -28,7 +28,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
 
 def against_layer(by_layer: dict[str, dict[str, list[float]]], final: Curves) -> Figure:
     """Each layer's error, with the references that have no layers as level lines."""
-    figure, axes = style.panels(1, 2)
+    figure, axes = style.panels(1, len(final[TRAINED]))
     for panel, channel in zip(axes, final[TRAINED], strict=True):
         layers = len(by_layer[TRAINED][channel])
         for name, errors in final.items():
@@ -44,8 +44,8 @@ def against_layer(by_layer: dict[str, dict[str, list[float]]], final: Curves) ->
 
 
 def against_noise(by_noise: dict[float, Curves]) -> Figure:
-    figure, axes = style.panels(1, 2)
     names = next(iter(by_noise.values()))
+    figure, axes = style.panels(1, len(names[TRAINED]))
     for panel, channel in zip(axes, names[TRAINED], strict=True):
         for name in (name for name in names if channel in names[name]):
             panel.plot(

@@ -24,14 +24,23 @@ _WARM_UP_STEPS = 10
 _LEAST_RATE = 0.02
 
 
-def loss_of(estimate: Estimate, truth: dict[str, Tensor]) -> Tensor:
+def loss_of(estimate: Estimate, truth: dict[str, Tensor], cascade_only: bool = False) -> Tensor:
     """Mean log error of the users' channels, heavier in the tail, plus some of the link's."""
     errors = score(estimate.means, truth)
+    if cascade_only:
+        return errors["cascade"].log().mean()
     if "G" in errors:
         # Single draws of the prior model can be empty, so errors are pooled before the logarithm.
         return errors["G"].mean().log() + errors["S"].mean().log()
     users = errors["H_UR"]
     return (users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()).mean()
+
+
+class Batch:
+    """A sample that Lightning leaves alone: rebuilding its tuples would lose the problem's geometry."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
 
 
 class Unfolding(lightning.LightningModule):
@@ -74,24 +83,27 @@ class Unfolding(lightning.LightningModule):
     def train_dataloader(self) -> DataLoader[Sample]:
         first = self.first_step * self.trainer.accumulate_grad_batches
         stream = replace(self.stream, first_batch=first, rank=self.global_rank, ranks=self.trainer.world_size)
-        return DataLoader(stream, batch_size=None, collate_fn=_unchanged)
+        return DataLoader(stream, batch_size=None, collate_fn=Batch)  # type: ignore[arg-type]
 
     def val_dataloader(self) -> DataLoader[Sample]:
         batches: Any = [self.validation]
-        return DataLoader(batches, batch_size=None, collate_fn=_unchanged)
+        return DataLoader(batches, batch_size=None, collate_fn=Batch)  # type: ignore[arg-type]
 
-    def transfer_batch_to_device(self, batch: Sample, device: torch.device, dataloader_idx: int) -> Sample:
-        return move(batch, device)
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return Batch(move(batch.sample, device))
 
-    def training_step(self, batch: Sample) -> Tensor:
-        loss = loss_of(self.estimator(batch.problem), batch.truth)
-        self.log("training/loss", loss, prog_bar=True, batch_size=len(batch.problem.Y))
+    def _loss(self, estimate: Estimate, sample: Sample) -> Tensor:
+        return loss_of(estimate, sample.truth, self.estimator.cascade_only(sample.problem))
+
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self._loss(self.estimator(batch.sample.problem), batch.sample)
+        self.log("training/loss", loss, prog_bar=True, batch_size=len(batch.sample.problem.Y))
         self.log("training/skipped steps", float(self.skipped_steps), batch_size=1)
         return loss
 
-    def validation_step(self, batch: Sample) -> None:
-        loss = loss_of(self.validated(), batch.truth)
-        self.log("training/validation loss", loss, batch_size=len(batch.problem.Y), sync_dist=True)
+    def validation_step(self, batch: Batch) -> None:
+        loss = self._loss(self.validated(), batch.sample)
+        self.log("training/validation loss", loss, batch_size=len(batch.sample.problem.Y), sync_dist=True)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are averaged over ranks by now, so all ranks skip together.
@@ -115,8 +127,3 @@ class Unfolding(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps, self.first_step = checkpoint["skipped_steps"], checkpoint["global_step"]
-
-
-def _unchanged(batch: Any) -> Sample:
-    """The default would turn `ris_shape` into a list."""
-    return batch

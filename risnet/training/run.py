@@ -66,7 +66,7 @@ def _estimator(config: Config) -> Estimator:
         raise InputError("to be trained, an estimator must be a subclass of risnet.Estimator")
     if estimator.oracle or not list(estimator.parameters()):
         raise InputError(
-            "this estimator has nothing to train: use estimator=learnable, structured or unfolded"
+            "this estimator has nothing to train: use estimator=learnable, structured, joint or unfolded"
         )
     return estimator
 

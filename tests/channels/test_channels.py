@@ -4,7 +4,7 @@ import torch
 from small import RICIAN, distance, prior, rician
 
 from risnet import InputError, PriorScenario, RicianScenario, score
-from risnet.core.arrays import basis, grid, ris_basis, ris_steering, steering
+from risnet.core.arrays import Array, basis, grid, ris_steering, steering
 from risnet.core.power import abs2, mean_power
 from risnet.core.trees import select
 
@@ -15,8 +15,10 @@ def test_steering_vectors_and_grids():
     assert basis(5, 5).conj().T @ basis(5, 5) == pytest.approx(np.eye(5))
     azimuth, elevation = np.array([0.7]), np.array([-0.4])
     u, v = np.cos(elevation) * np.sin(azimuth), -np.cos(elevation) * np.cos(azimuth)
-    assert ris_steering((2, 3), azimuth, elevation) == pytest.approx(np.kron(steering(3, v), steering(2, u)))
-    assert ris_basis((2, 3), (4, 5))[:2, 1] * np.sqrt(3) == pytest.approx(basis(2, 4)[:, 1])
+    assert ris_steering(Array((2, 3)), azimuth, elevation) == pytest.approx(
+        np.kron(steering(3, v), steering(2, u))
+    )
+    assert Array((2, 3)).basis((4, 5))[:2, 1] * np.sqrt(3) == pytest.approx(basis(2, 4)[:, 1])
 
 
 def test_the_prior_model_has_its_stated_moments():

@@ -3,8 +3,10 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
-from small import RICIAN_OPTIONS, rician
+import torch
+from small import RICIAN_OPTIONS, distance, rician
 
 import risnet
 from risnet.cli.help import COMMANDS
@@ -106,6 +108,7 @@ def test_config_defaults_are_the_defaults_in_python(group):
     for name in set(choices(group)) - {
         "learnable",
         "own",
+        "least_squares",
         "structured_oracle",
         "prior_overcomplete",
         "file",
@@ -116,3 +119,46 @@ def test_config_defaults_are_the_defaults_in_python(group):
         assert {
             key: tuple(x) if isinstance(x, list) else x for key, x in node.items() if key != "_target_"
         } == defaults
+
+
+BLIND = [*RICIAN_OPTIONS, "scenario.T=60", "scenario.phases=random", "scenario.give_H_bar=false", "draws=2"]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_file_without_H_bar_goes_to_joint_and_only_the_cascade_is_scored(command, tmp_path, suffix):
+    command("simulate", *BLIND, "scenario.direct_db=10", f"output=p.{suffix}")
+    text = command("estimate", f"input=p.{suffix}", "output=r.npz")
+    assert "Using estimator=joint, because there is no H_bar" in text and "found in 2 of 2 draws" in text
+    assert "NMSE of the cascade" in text and not re.search("NMSE of H_(RB|UR)|warning|Ignored", text)
+    problem, truth = risnet.load_problem(f"p.{suffix}")
+    stored, expected = np.load("r.npz"), risnet.estimate(**problem._asdict())
+    assert distance({name: stored[name] for name in truth}, expected.means) < 1e-6
+    assert [key for key in stored if key.startswith("predicted")] == ["predicted_nmse_cascade"]
+
+
+def test_the_default_estimator_follows_the_problem_and_a_named_one_is_never_replaced(command, refusal):
+    command("simulate", *BLIND, "output=blind.npz")
+    command("simulate", *BLIND, "scenario.give_H_bar=true", "output=phases.npz")
+    problem, truth = rician()
+    risnet.save_problem("ones.npz", risnet.Sample(problem._replace(phases=torch.ones(1, 6, 9)), truth))
+    text = command("estimate", "input=phases.npz", "estimator.layers=3")
+    assert "because Algorithm 1 cannot use `phases`" in text and "(3 iterations" in text
+    assert "NMSE of H_UR" in text and "joint" not in command("estimate", "input=ones.npz").split("warning")[0]
+    for name in "algorithm1", "structured", "unfolded", "concatenated_lr":
+        assert "needs H_bar, and this problem has none: use estimator=joint" in refusal(
+            "estimate", "input=blind.npz", f"estimator={name}"
+        )
+    assert "cannot use `phases`" in refusal("estimate", "input=phases.npz", "estimator=algorithm1")
+    assert (
+        "joint is used, because there is no H_bar, and has an unknown option 'estimator.damping'"
+        in refusal("estimate", "input=blind.npz", "estimator.damping=0.5")
+    )
+    assert "missing H_bar" in refusal("simulate", "scenario.give_H_bar=false", "output=q.npz")
+
+
+@pytest.mark.parametrize("name", ["least_squares", "lmmse", "somp"])
+def test_a_baseline_of_the_cascade_is_scored_on_that_alone_even_beside_H_bar(command, name):
+    command("simulate", *BLIND, "scenario.give_H_bar=true", "output=p.mat")
+    text = command("estimate", "input=p.mat", f"estimator={name}", "output=r.npz")
+    assert re.search(r"cascade +-\d", text) and not re.search("NMSE of H_|warning", text)
+    assert np.load("r.npz")["cascade"].shape == (2, 12, 6, 5)

@@ -5,7 +5,7 @@ from reference import algorithm1
 from small import distance, mean_db, prior, rician, single
 
 from risnet import AngularProblem, InputError, MessagePassing, PriorScenario, score
-from risnet.core.arrays import basis, ris_basis
+from risnet.core.arrays import Array, basis
 from risnet.core.trees import select
 from risnet.estimators.message_passing import planes
 from risnet.experiments.benchmark.timing import plain_run
@@ -57,7 +57,7 @@ def test_fast_bases_agree_with_the_plain_dense_iteration(shape, M):
     problem, estimator = rician(1, ris_shape=shape, M=M).problem, MessagePassing(25, tol=0)
     S, G = plain_run(problem, 25)()
     scaled, _ = estimator.prepare(problem)
-    A_R = ris_basis(shape, tuple(2 * side if side > 1 else 1 for side in shape))
+    A_R = Array(shape).basis(tuple(2 * side if side > 1 else 1 for side in shape))
     last = {name: layers[0, -1] for name, layers in estimator(problem, history=True).history.items()}
     assert distance(last["H_UR"], A_R @ G * float(scaled.G_unit)) < 1e-8
     fast_part = basis(M, 2 * M) @ S @ A_R.conj().T * float(scaled.S_unit)

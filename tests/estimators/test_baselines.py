@@ -18,7 +18,7 @@ def with_design(estimator, draws=3, **changes):
 
 
 def errors_db(estimator, sample):
-    errors = errors_of(estimator, estimator(problem_for(estimator, sample)), sample.truth)
+    errors = errors_of(estimator, estimator(problem_for(estimator, sample)), sample)
     return {name: float(10 * error.mean().log10()) for name, error in errors.items()}
 
 

@@ -6,9 +6,13 @@ import pytest
 import torch
 from small import distance, prior, rician, single
 
-from risnet import MessagePassing, Structured
+from risnet import Joint, MessagePassing, Structured
 from risnet.core.devices import resolve_device
 from risnet.core.trees import leaves, move
+from risnet.estimators.joint.conclusion import conclude
+from risnet.estimators.joint.layer import layer
+from risnet.estimators.joint.reduction import reduce
+from risnet.estimators.joint.state import start
 from risnet.estimators.message_passing import execution, series
 from risnet.estimators.message_passing.loop import advance
 
@@ -117,3 +121,21 @@ def test_structured_on_cuda_agrees_with_the_cpu():
     assert (
         distance(move(Structured(4)(move(problem, "cuda")).means, "cpu"), Structured(4)(problem).means) < 1e-4
     )
+
+
+@pytest.mark.parametrize("ris_shape", [(2, 3), (9, 9)])
+def test_joint_layers_never_read_a_value_or_leave_the_device(ris_shape):
+    """The reduction before them reads one number, the largest rank."""
+    data, units = reduce(rician(T=30, ris_shape=ris_shape, phases="random", give_H_bar=False).problem)
+    estimator, (model, state) = Joint(2, learnable=True).to("meta"), start(move(data, "meta"), ris_shape)
+    for index in range(2):
+        state = layer(model, state, tuning := estimator._tuning(index, state.noise), index)
+    channels, predicted = conclude(model, state, move(units, "meta"), (4, 3), tuning.pace)
+    assert all(x.is_meta for x in (*leaves(channels), predicted["cascade"]))
+
+
+@cuda
+@pytest.mark.parametrize("ris_shape", [(2, 3), (9, 9)])
+def test_joint_on_cuda_agrees_with_the_cpu(ris_shape):
+    problem = rician(T=120, ris_shape=ris_shape, phases="random", give_H_bar=False, direct_db=0).problem
+    assert distance(move(Joint(6)(move(problem, "cuda")).means, "cpu"), Joint(6)(problem).means) < 1e-4

@@ -54,8 +54,9 @@ def test_the_constant_factory_ends_finite_with_a_warning(shared, command):
     assert all(np.isfinite(np.load("r.npz")[key]).all() for key in ("H_RB", "H_UR", "H_RB_var", "H_UR_var"))
 
 
-def test_the_factory_with_phases_needs_the_structured_estimator(shared, command, refusal):
+def test_the_factory_with_phases_needs_another_estimator_than_algorithm1(shared, command, refusal):
     source = f"input={shared('cases/factory_phases_v73.mat')}"
-    assert "estimator=structured" in refusal("estimate", source)
-    text = command("estimate", source, "estimator=structured")
-    assert printed(text, "NMSE of the cascade") <= -18 and "identifiable" not in text
+    assert "estimator=structured" in refusal("estimate", source, "estimator=algorithm1")
+    for named in ["estimator=structured"], []:
+        text = command("estimate", source, *named)
+        assert printed(text, "NMSE of the cascade") <= -18 and "identifiable" not in text

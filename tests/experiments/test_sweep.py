@@ -189,3 +189,16 @@ def test_an_estimator_parameter_leaves_the_other_estimators_alone():
 )
 def test_bad_sweeps(refusal, option, message):
     assert message in refusal(*SWEEP, option)
+
+
+def test_a_sweep_without_H_bar_reports_the_cascade_alone(command):
+    names = "estimators=[joint,somp,lmmse,parafac,three_phase]"
+    command(
+        "sweep", "experiment=pilots_alone", *RICIAN_OPTIONS, names, "values=[60]", "draws=3", "output_dir=out"
+    )
+    rows = table("out")
+    assert {(row["error"], row["help_from_truth"]) for row in rows} == {("cascade", "")}
+    errors = {row["estimator"]: float(row["mean_db"]) for row in rows}
+    assert (
+        errors["joint"] < errors["lmmse"] - 3 and row(rows, estimator="joint")["predicted_within_3db"] == "1"
+    )

@@ -189,7 +189,7 @@ FAULTS = {
     "ambiguous keys": {"H_bar": None, "h_bar": CLEAN["H_bar"], "H_BAR": CLEAN["H_bar"]},
     "ambiguous form": {"H_0": 1.0, "A_B": 1.0, "R": 1.0},
     "ambiguous shapes": {"Y": np.ones((12, 4, 4)), "X": np.ones((4, 4, 4)), "H_UR": None},
-    "newer than 1": {"format_version": 2},
+    "newer than 2": {"format_version": 3},
     "beyond single precision": {"Y": CLEAN["Y"] * 1e-40},
 }
 
@@ -199,7 +199,7 @@ def test_each_fault_gets_its_message_and_writes_nothing(refusal, tmp_path, messa
     path = written(
         tmp_path, "npz", {key: x for key, x in {**CLEAN, **FAULTS[message]}.items() if x is not None}
     )
-    assert message in refusal("estimate", f"input={path}", "output=r.npz", FAST)
+    assert message in refusal("estimate", f"input={path}", "output=r.npz", "estimator=algorithm1", FAST)
     assert list(tmp_path.iterdir()) == [path]
 
 

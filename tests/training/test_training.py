@@ -211,3 +211,26 @@ def test_the_fast_shipped_weights_beat_any_constant_step_at_their_depth():
     constant = (risnet.MessagePassing(estimator.layers, tol=0, damping=step) for step in (0.25, 0.275, 0.3))
     best = min(mean_db(other(problem), truth)["H_UR"] for other in constant)
     assert mean_db(estimator(problem), truth)["H_UR"] < best - 3
+
+
+def test_joint_trains_on_the_cascade_and_sees_the_geometry(tmp_path):
+    shapes = []
+
+    class Watch(lightning.Callback):
+        def on_train_start(self, trainer, module):
+            module.estimator.register_forward_pre_hook(lambda _, inputs: shapes.append(inputs[0].bs_shape))
+
+    blind = [
+        "scenario.T=40",
+        "scenario.phases=random",
+        "scenario.give_H_bar=false",
+        "scenario.bs_shape=[4,3]",
+    ]
+    options = ["estimator=joint", "estimator.layers=3", "estimator.tol=0", "learning_rate=0.1"]
+    module, comparison = run(
+        tmp_path, *blind, *options, "trainer.max_steps=15", "trainer.precision=64-true", callbacks=(Watch(),)
+    )
+    assert module.skipped_steps == 0 and set(shapes) == {(4, 3)} and list(comparison.first) == ["cascade"]
+    assert comparison.latest["trained"]["cascade"] < comparison.first["cascade"] - 0.5
+    trained, problem = risnet.load_checkpoint(tmp_path / "checkpoints/weights.pt"), module.validation.problem
+    assert distance(trained(problem).means["H_UR"], module.estimator(problem).means["H_UR"]) < 1e-4

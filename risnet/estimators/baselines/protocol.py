@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
-from risnet.core.problem import AnyProblem, Design, Problem
+from risnet.core.problem import AnyProblem, Design, Problem, sizes_of
+from risnet.core.sampling import complex_normal
 from risnet.core.trees import move
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.noise import noise_of, signal_power
@@ -46,13 +48,17 @@ class ProtocolEstimator(Estimator):
         """The pilots and RIS patterns for T slots."""
         raise NotImplementedError
 
+    def check(self, problem: AnyProblem) -> None:
+        """H_bar is at most a start."""
+
     def _factorise(self, seen: Observation) -> Factors:
         raise NotImplementedError
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         dtype, name = problem.Y.dtype, type(self).__name__
         problem = move(physical(problem, name), dtype=torch.complex128)
-        (M, L), (K, T) = problem.H_bar.shape[1:], problem.X.shape[1:]
+        M, L, K, T = sizes_of(problem)
+        H_bar = _random_link(problem) if problem.H_bar is None else problem.H_bar
         X, phases = (torch.tensor(x).to(problem.Y) for x in self.design(M, L, K, T))
         if not _follows(problem, X, phases):
             raise InputError(
@@ -63,12 +69,10 @@ class ProtocolEstimator(Estimator):
         paths_per_slot = (abs2(X).sum(0) * abs2(phases).sum(0)).mean()
         unit, H_unit = (
             (signal_power(problem.Y, noise) / paths_per_slot).sqrt(),
-            mean_power(problem.H_bar).sqrt(),
+            mean_power(H_bar).sqrt(),
         )
         relative = (noise / unit.square()).clamp(min=1e-12)[:, None, None]
-        seen = Observation(
-            in_units(problem.Y, 1 / unit), X, phases, in_units(problem.H_bar, 1 / H_unit), relative
-        )
+        seen = Observation(in_units(problem.Y, 1 / unit), X, phases, in_units(H_bar, 1 / H_unit), relative)
         H, U, converged, iterations = self._factorise(seen)
         means = {"H_RB": in_units(H, H_unit).to(dtype), "H_UR": in_units(U, unit / H_unit).to(dtype)}
         progress(len(H))
@@ -78,6 +82,11 @@ class ProtocolEstimator(Estimator):
             torch.ones_like(unit, dtype=torch.int64) if iterations is None else iterations,
             noise_var=noise.expand(len(H)),
         )
+
+
+def _random_link(problem: Problem) -> Tensor:
+    """(1, M, L) a start where there is no H_bar."""
+    return torch.from_numpy(complex_normal(np.random.default_rng(0), 1, *sizes_of(problem)[:2])).to(problem.Y)
 
 
 def _follows(problem: Problem, X: Tensor, phases: Tensor) -> bool:

@@ -3,11 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.core.arrays import basis
+from risnet.core.arrays import HALF_WAVELENGTH, Array, basis
 from risnet.core.power import abs2
 from risnet.estimators.message_passing.planes import (
     join,
@@ -171,11 +170,18 @@ def general_bases(A_B: Tensor, R: Tensor) -> Bases:
 
 
 class Grids(NamedTuple):
-    """Complex steering bases: A_B (M, M'), and A_R's factors (L1, L1') and (L2, L2')."""
+    """Complex steering bases: A_B (M, M'), and A_R's factors (L1, L1') and (L2, L2').
+
+    Attributes:
+        fourier: A_B is part of a DFT matrix.
+        unitary: so is A_R, and square.
+    """
 
     A_B: Tensor
     horizontal: Tensor
     vertical: Tensor
+    fourier: bool = False
+    unitary: bool = False
 
     def to_grid(self, H: Tensor) -> Tensor:
         """H A_R: (..., L) -> (..., L')."""
@@ -189,7 +195,7 @@ class Grids(NamedTuple):
     def bases(self, fft: bool = True) -> Bases:
         """The operator form, which never holds R."""
         M, points = self.A_B.shape
-        by_fft = fft and M >= _FFT_ANTENNAS
+        by_fft = fft and self.fourier and M >= _FFT_ANTENNAS
         A_B = (
             Fourier(split(self.A_B[None, :, :1]), points)
             if by_fft
@@ -197,7 +203,7 @@ class Grids(NamedTuple):
         )
         bases = Bases(A_B, abs2(self.A_B[None, :1]))
         factors = self.vertical, self.horizontal
-        if all(factor.shape[0] == factor.shape[1] for factor in factors):
+        if self.unitary:
             return bases
         A_R: Dense | Kronecker
         if self.vertical.shape[1] * self.horizontal.shape[1] <= _DENSE_GRID:
@@ -209,9 +215,18 @@ class Grids(NamedTuple):
 
 
 _cached_basis = functools.lru_cache(maxsize=16)(basis)
+_cached_array_basis = functools.lru_cache(maxsize=16)(Array.basis)
 
 
-def make_grids(sizes: tuple[int, int, int], points: tuple[int, int, int], like: Tensor) -> Grids:
-    """Bases for axes of `sizes` (M, L1, L2) with that many `points`, typed and placed as `like`."""
-    arrays: list[np.ndarray] = [_cached_basis(*axis) for axis in zip(sizes, points, strict=True)]
-    return Grids(*(torch.tensor(array, dtype=like.dtype, device=like.device) for array in arrays))
+def make_grids(bs: Array, ris: Array, ratio: float, like: Tensor) -> Grids:
+    """Bases that oversample each axis by `ratio`, typed and placed as `like`."""
+    points = ris.grid_shape(ratio)
+    arrays = (
+        _cached_array_basis(bs, bs.grid_shape(ratio)),
+        *map(_cached_basis, ris.shape, points, ris.spacing),
+    )
+    A_B, horizontal, vertical = (torch.tensor(x, dtype=like.dtype, device=like.device) for x in arrays)
+    fourier = bs.shape[1] == 1 and bs.spacing[0] >= HALF_WAVELENGTH
+    return Grids(
+        A_B, horizontal, vertical, fourier, points == ris.shape and min(ris.spacing) >= HALF_WAVELENGTH
+    )

@@ -1,10 +1,11 @@
 """Algorithm 1 of Liu, Yuan and Zhang (2020) as an unrolled module."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.core.arrays import grid_points
 from risnet.core.errors import InputError, check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2
@@ -112,8 +113,7 @@ class MessagePassing(Estimator):
     def chunk_size(self, problem: AnyProblem) -> int:
         (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
         if isinstance(problem, Problem):
-            M_grid, *ris = (grid_points(size, self.grid_ratio) for size in (M, *problem.ris_shape))
-            L_grid = ris[0] * ris[1]
+            M_grid, L_grid = (math.prod(x.grid_shape(self.grid_ratio)) for x in (problem.bs, problem.ris))
         else:
             M_grid, L_grid = problem.A_B.shape[2], problem.R.shape[1]
         entries = (M_grid + M) * L_grid + M * (K + T)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.core.arrays import grid_points
 from risnet.core.errors import InputError
 from risnet.core.estimate import Gaussian
 from risnet.core.power import abs2, in_units, mean_power
-from risnet.core.problem import AngularProblem, AnyProblem, Problem, phases_of
+from risnet.core.problem import AngularProblem, AnyProblem, Problem, known_link, lacks_link, phases_of
+from risnet.core.trees import map_tensors
 from risnet.estimators.message_passing.bases import Bases, Grids, general_bases, make_grids
 from risnet.estimators.message_passing.priors import Prior
 from risnet.estimators.noise import noise_of, signal_power
@@ -63,9 +63,9 @@ class Normalised(NamedTuple):
 
 
 def suits_algorithm1(problem: AnyProblem) -> bool:
-    """Whether every RIS element is fixed at 1 during the pilots."""
+    """Whether there is an H_bar, and every RIS element is fixed at 1 during the pilots."""
     phases = phases_of(problem)
-    return phases is None or bool(((phases - 1).abs() < 1e-6).all())
+    return not lacks_link(problem) and (phases is None or bool(((phases - 1).abs() < 1e-6).all()))
 
 
 def without_phases(problem: Problem, estimator: str) -> Problem:
@@ -73,7 +73,7 @@ def without_phases(problem: Problem, estimator: str) -> Problem:
     if not suits_algorithm1(problem):
         raise InputError(
             f"{estimator} cannot use `phases`: it needs every RIS element fixed at 1 during the pilots. "
-            "Use estimator=structured"
+            "Use estimator=structured or estimator=joint"
         )
     return problem._replace(phases=None)
 
@@ -94,11 +94,10 @@ def normalise(problem: AnyProblem, settings: PriorSettings, grid_ratio: float) -
 
     grids = None
     if isinstance(problem, Problem):
-        sizes = (M, *problem.ris_shape)
-        grids = make_grids(sizes, tuple(grid_points(size, grid_ratio) for size in sizes), Y)  # type: ignore[arg-type]
-        bases, H_0 = grids.bases(), grids.to_grid(problem.H_bar)
-        S_power = per_draw(mean_power(problem.H_bar) / _KNOWN_SHARE)
-        G_power = Z_power / (S_power * problem.H_bar.shape[2])
+        H_bar, grids = known_link(problem), make_grids(problem.bs, problem.ris, grid_ratio, Y)
+        bases, H_0 = grids.bases(), grids.to_grid(H_bar)
+        S_power = per_draw(mean_power(H_bar) / _KNOWN_SHARE)
+        G_power = Z_power / (S_power * H_bar.shape[2])
         lambda_S, lambda_G = per_draw(settings.lambda_S, rate_S), per_draw(settings.lambda_G, rate_G)
         tau_S, tau_G = per_draw(settings.tau_S, 1.0), per_draw(settings.tau_G, 1.0)
     else:
@@ -142,7 +141,7 @@ def restore_means(problem: AnyProblem, scaled: Normalised, S: Tensor, G: Tensor)
     S, G, grids = in_units(S, scaled.S_unit), in_units(G, scaled.G_unit), scaled.grids
     if grids is None or not isinstance(problem, Problem):
         return {"S": S, "G": G}
-    return {"H_RB": problem.H_bar + grids.A_B @ grids.from_grid(S), "H_UR": grids.from_grid(G.mH).mH}
+    return {"H_RB": known_link(problem) + grids.A_B @ grids.from_grid(S), "H_UR": grids.from_grid(G.mH).mH}
 
 
 def restore(problem: AnyProblem, scaled: Normalised, S: Gaussian, G: Gaussian) -> dict[str, Gaussian]:
@@ -150,6 +149,6 @@ def restore(problem: AnyProblem, scaled: Normalised, S: Gaussian, G: Gaussian) -
     means = restore_means(problem, scaled, S.mean, G.mean)
     v_S, v_G = in_units(S.var, scaled.S_unit.square()), in_units(G.var, scaled.G_unit.square())
     if scaled.grids is not None:
-        powers = Grids(*map(abs2, scaled.grids))
+        powers = map_tensors(abs2, scaled.grids)
         v_S, v_G = powers.A_B @ powers.from_grid(v_S), powers.from_grid(v_G.mT).mT
     return {name: Gaussian(mean, var) for (name, mean), var in zip(means.items(), (v_S, v_G), strict=True)}

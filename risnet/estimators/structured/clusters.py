@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risnet.core.arrays import ris_steering
+from risnet.core.arrays import Array, ris_steering
 
 _SPREAD_DEG = 10.0
 # Centres lie half a beamwidth apart or closer, within these limits.
@@ -32,9 +32,10 @@ class Clusters(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def clusters(shape: tuple[int, int]) -> Clusters:
+def clusters(ris: Array) -> Clusters:
     """Rings of cells in elevation, each cell widened by the angular spread of its paths."""
-    rings = round(90 / np.clip(57 / max(shape), *_CELL_DEG))
+    aperture = max(2 * side * step for side, step in zip(ris.shape, ris.spacing, strict=True))
+    rings = round(90 / np.clip(57 / aperture, *_CELL_DEG))
     height = 90 / rings
     nodes = (np.arange(_NODES) + 0.5) / _NODES - 0.5
     factors, weights, regions = [], [], []
@@ -44,7 +45,7 @@ def clusters(shape: tuple[int, int]) -> Clusters:
         centres = (np.arange(cells) + 0.5) * width
         azimuths = centres[:, None] + np.repeat(nodes, _NODES) * np.hypot(width, _SPREAD_DEG)
         elevations = elevation + np.tile(nodes, _NODES) * np.hypot(height, _SPREAD_DEG)
-        paths = ris_steering(shape, np.radians(azimuths), np.radians(elevations))
+        paths = ris_steering(ris, np.radians(azimuths), np.radians(elevations))
         vectors, values, _ = np.linalg.svd(paths, full_matrices=False)
         factors.append((vectors * values[:, None, :] / _NODES)[:, :, :_MAX_RANK])
         weights.append(np.full(cells, 1 / (rings * cells)))
@@ -52,6 +53,5 @@ def clusters(shape: tuple[int, int]) -> Clusters:
     factor = np.concatenate(factors)
     kept = np.cumsum(np.mean(np.sum(np.abs(factor) ** 2, 1), 0))
     rank = min(int(np.searchsorted(kept, 1 - _LOST_POWER)) + 1, len(kept))
-    size = shape[0] * shape[1]
     rows = np.ascontiguousarray(factor[:, :, :rank].conj().transpose(0, 2, 1))
-    return Clusters(rows * np.sqrt(size), np.log(np.concatenate(weights)), np.concatenate(regions))
+    return Clusters(rows * np.sqrt(ris.size), np.log(np.concatenate(weights)), np.concatenate(regions))

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from risnet.core.algebra import diagonal
-from risnet.core.arrays import basis, grid_points, ris_basis
+from risnet.core.arrays import Array
 from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
-from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem
+from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem, known_link, sizes_of
 from risnet.core.trees import map_tensors, move, select, stack_layers, where
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.noise import noise_of, signal_power
@@ -88,12 +88,12 @@ class Structured(Estimator):
 
     def chunk_size(self, problem: AnyProblem) -> int:
         problem = physical(problem, "the structured estimator")
-        (_, M, L), (_, K, T) = problem.H_bar.shape, problem.X.shape
+        M, L, K, T = sizes_of(problem)
         entries = (4 * K + T) * L**2 + M**2 + T**2
         return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
 
-    def _dictionary(self, shape: tuple[int, int], device: torch.device) -> Dictionary:
-        factors, log_weights, regions = (torch.as_tensor(x, device=device) for x in clusters(shape))
+    def _dictionary(self, ris: Array, device: torch.device) -> Dictionary:
+        factors, log_weights, regions = (torch.as_tensor(x, device=device) for x in clusters(ris))
         if self.direction_offsets is not None:
             log_weights = (log_weights + self.direction_offsets.to(device)[regions]).log_softmax(0)
         return Dictionary(factors, log_weights)
@@ -111,7 +111,7 @@ class Structured(Estimator):
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
         data, units, noise, learn_noise = _normalise(move(problem, dtype=torch.complex128))
-        dictionary = self._dictionary(problem.ris_shape, noise.device)
+        dictionary = self._dictionary(problem.ris, noise.device)
         state = initial_state(data, noise, self.max_clusters)
 
         def certain(state: State) -> State:
@@ -163,8 +163,8 @@ class Structured(Estimator):
 
 def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
     """Unit-power X, phases, H_bar and users; the noise (B,); and whether it is still to be learned."""
-    Y, X, H_bar, ris_shape, _, phases = problem
-    (B, M, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
+    Y, X, H_bar, phases = problem.Y, problem.X, known_link(problem), problem.phases
+    (B, _, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
     noise, exact = noise_of(problem)
     H_unit, X_unit = mean_power(H_bar).sqrt(), mean_power(X).sqrt()
     X, H_bar = in_units(X, 1 / X_unit), in_units(H_bar, 1 / H_unit)
@@ -177,11 +177,8 @@ def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
         # Outside the row space of X there is only noise.
         rows = torch.linalg.qr(X.mH).Q
         Y, X = Y @ rows, X @ rows
-    A_B = basis(M, grid_points(M, _GRID_RATIO)) * np.sqrt(M)
-    A_R = ris_basis(
-        ris_shape, (grid_points(ris_shape[0], _GRID_RATIO), grid_points(ris_shape[1], _GRID_RATIO))
-    )
-    bases = (torch.as_tensor(array[None], device=Y.device) for array in (A_B, A_R * np.sqrt(L)))
+    steering = (x.basis(x.grid_shape(_GRID_RATIO)) * np.sqrt(x.size) for x in (problem.bs, problem.ris))
+    bases = (torch.as_tensor(array[None], device=Y.device) for array in steering)
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, *bases)
     return (
         data,

@@ -14,16 +14,31 @@ from risnet.estimators.message_passing.module import MessagePassing
 _PRODUCTS = {torch.ops.aten.mm.default: torch.mm, torch.ops.aten.bmm.default: torch.bmm}
 
 
-class _Recorder(TorchDispatchMode):
-    def __init__(self) -> None:
+class Recorder(TorchDispatchMode):
+    """Notes the matrix products inside it, so that they can be repeated into ready buffers.
+
+    With `once_each`, products of the same shapes share their operands, which bounds the memory.
+    """
+
+    def __init__(self, once_each: bool = False) -> None:
         super().__init__()
-        self.products: list[tuple[Callable[..., Tensor], tuple[Tensor, ...], Tensor]] = []
+        self.once_each = once_each
+        self._kinds: dict[Any, tuple[Callable[..., Tensor], tuple[Tensor, ...], Tensor]] = {}
+        self._order: list[Any] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if func in _PRODUCTS:
-            self.products.append((_PRODUCTS[func], args, torch.empty_like(result)))
+            key = tuple((x.shape, x.stride(), x.dtype) for x in args) if self.once_each else len(self._order)
+            if key not in self._kinds:
+                self._kinds[key] = _PRODUCTS[func], args, torch.empty_like(result)
+            self._order.append(key)
         return result
+
+    def repeat(self) -> None:
+        for key in self._order:
+            product, operands, out = self._kinds[key]
+            product(*operands, out=out)
 
 
 def products_alone(problem: AnyProblem) -> Callable[[], None]:
@@ -39,11 +54,6 @@ def products_alone(problem: AnyProblem) -> Callable[[], None]:
     run, tol = estimator.start(scaled, model), model.Y.new_zeros(())
     for _ in range(3):
         run = advance(model, run, tol, None)
-    with _Recorder() as recorder:
+    with Recorder() as recorder:
         advance(model, run, tol, None)
-
-    def repeat() -> None:
-        for product, operands, out in recorder.products:
-            product(*operands, out=out)
-
-    return repeat
+    return recorder.repeat

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from risnet.core.devices import keep_freed_memory, threads
 from risnet.core.metrics import score
 from risnet.core.trees import leaves, map_tensors
+from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
 from risnet.experiments.benchmark.sizes import SIZES
@@ -21,7 +22,7 @@ _STATUS = Path("/proc/self/status")
 
 
 class Case(NamedTuple):
-    """`mode` is algorithm1, compiled, training, structured or numpy."""
+    """`mode` is algorithm1, compiled, training, structured, joint or numpy."""
 
     size: str
     mode: str
@@ -61,6 +62,8 @@ def _measure(case: Case, device: torch.device, thread_count: int) -> Footprint:
     estimator: Any = MessagePassing(case.layers, tol=0, learnable=training, compile=case.mode == "compiled")
     if case.mode == "structured":
         estimator = Structured(case.layers)
+    if case.mode == "joint":
+        estimator = Joint(case.layers)
     estimator.to(device)
     output = 0
 
@@ -89,6 +92,8 @@ def footprint(case: Case, device: torch.device, thread_count: int) -> Footprint:
 def cases(size: str, compile: bool) -> list[Case]:
     """What is measured at a size. Fig. 8's also has the scaling with draws and layers, and training."""
     draws, layers = SIZES[size].draws, SIZES[size].iterations
+    if size == "joint":
+        return [Case(size, "joint", 1, layers)]
     found = [Case(size, "algorithm1", draws, layers)]
     if size != "ris32":
         found += [Case(size, "compiled", draws, layers)] * compile + [Case(size, "numpy", 1, layers)]

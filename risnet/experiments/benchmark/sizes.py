@@ -1,5 +1,6 @@
 """The problem sizes of the benchmark."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -23,9 +24,20 @@ class Size(NamedTuple):
         return move(self.scenario.sample(draws or self.draws), device, torch.complex64)
 
 
+def pilots_alone(ris_shape: tuple[int, int], T: int) -> Size:
+    """A link of few paths with no H_bar, under random phases, at 15 dB of SNR."""
+    L = math.prod(ris_shape)
+    scenario = RicianScenario(
+        M=32, K=8, T=T, ris_shape=ris_shape, inverse_noise_db=106 - 10 * math.log10(L), phases="random",
+        slow_clusters=2, spread_deg=2, kappa=300, give_H_bar=False,
+    )  # fmt: skip
+    return Size(scenario, 4 if L * T <= 2**17 else 2, 30, ())
+
+
 SIZES = {
     "fig5": Size(PriorScenario(), 64, 40, (2, 4, 8, 16, 32, 64)),
     "fig8": Size(RicianScenario(), 32, 40, (2, 4, 8, 16, 32)),
     "large": Size(RicianScenario(M=256, ris_shape=(16, 16), K=32, T=64), 2, 20, (1, 2)),
     "ris32": Size(RicianScenario(M=256, ris_shape=(32, 32), K=32, T=64), 1, 3, (1,)),
+    "joint": pilots_alone((32, 32), 1024),
 }

@@ -1,0 +1,6 @@
+# Both channels, the noise and a direct path from pilots alone. It uses H_bar if there is one.
+_target_: risnet.Joint
+layers: 30                 # the most
+tol: 0.08                  # of the predicted error; 0 runs all layers
+learnable: false
+chunk: null

@@ -1,0 +1,176 @@
+"""One layer of the joint estimator, as a pure function.
+
+A layer solves the linearised problem for the data and, with the same steps, for a few simulated draws
+of its own model: the probes. Their errors say how far the solution can be believed, whatever the pilots.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.core.power import abs2
+from risnet.estimators.joint import direct, factors, solvers
+from risnet.estimators.joint.adaptation import Pace, refit
+from risnet.estimators.joint.reduction import LEAST_NOISE, Reduced
+from risnet.estimators.joint.state import Model, State, is_small
+from risnet.estimators.joint.system import Jacobian, Noise
+from risnet.estimators.joint.waves import Filter, Prior, to_elements, to_spectrum
+
+# So many first layers refit the priors twice. In later ones that would overshoot.
+_EAGER_LAYERS = 3
+# For conjugate gradients this share of the users' error counts as noise, which bounds the condition number.
+_SOFTENING = 0.005
+# The most power of the cascade, as a multiple of what Y's power suggests.
+_MOST_POWER = 10.0
+
+
+class Tuning(NamedTuple):
+    """A layer's learnable numbers.
+
+    Attributes:
+        step: the share of the solution's move that is taken.
+        doubt: factor on the product of the two channels' errors, which counts as noise.
+        balance: factor on `factors.balancing_force`.
+    """
+
+    step: Tensor
+    doubt: Tensor
+    balance: Tensor
+    pace: Pace
+
+
+UNTRAINED = {
+    "step": 1.0, "doubt": 1.0, "balance": 1.0,
+    "turn": 0.55, "neighbours": 4.0, "flat": 0.3, "common": 6.0, "wave_gain": 1.0, "background_gain": 0.9,
+}  # fmt: skip
+
+
+def _beside(data: Tensor, probes: Tensor) -> Tensor:
+    """The data's (B, rows, columns) and the probes' (B, rows, n, columns), as 1 + n right-hand sides."""
+    return torch.cat((data[:, :, None], probes), 2)
+
+
+def _where(vectors: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`chosen` (B, V, ...) for the `vectors` (B, V) that are marked, and else `other`."""
+    return torch.where(vectors.view(*vectors.shape, *[1] * (chosen.ndim - 2)), chosen, other)
+
+
+def _noise(data: Reduced, state: State, doubt: Tensor) -> tuple[Noise, Tensor]:
+    """The noise, the direct path and the product of the channels' errors; and that path's variance (B,).
+
+    The product is large at first, so the fit tightens only as fast as the channels are learned.
+    """
+    unknown = (state.U_var[..., None] * abs2(data.X)).sum(1, True) * abs2(data.phases).sum(1, True)
+    (_, K, T), link = data.X.shape, doubt * state.G_var
+    # A trace of a direct path stays, from which it can grow.
+    trace = torch.full_like(state.noise, 1e-2 / T)
+    if not is_small(K, data.phases.shape[1]):
+        # Patterns with a mean, such as on/off, measure K directions far better than all the others.
+        link, trace = link + _SOFTENING * data.row_powers, trace + abs2(data.phases.mean(2)).mean(1) / K
+    each = state.noise[:, None, None] + link[..., None] * unknown
+    slots = (each * data.active[..., None]).sum(1)
+    slots = slots / slots.mean(1, True)
+    rows = 1 / (slots[:, None] / each).mean(2)
+    level = (rows * data.active).sum(1) / data.active.sum(1)
+    share = (state.direct.minimum(data.most_direct) / level).maximum(trace) * direct.is_sought(data.span)
+    return Noise(data, rows, slots, share), share * level
+
+
+def _force(model: Model, state: State, energy: Tensor) -> Tensor:
+    """(B, V, L) `factors.balancing_force`, from each vector's `energy` (B, V, 1 + n) under its prior."""
+    # The data's own energy balances the priors exactly, but it is unbounded where a prior is wrong.
+    freedom = energy[..., 0].minimum(1.5 * energy[..., 1:].mean(-1)) * model.present
+    # A vector informs the other channel only through entries of Z that it does not use up itself.
+    leftover = state.leftover / (state.leftover.sum((1, 2), True) + 1e-30)
+    weights = torch.cat((abs2(model.data.X) @ leftover.sum(1)[..., None], leftover.sum(2, True)), 1)
+    variances = state.variances.mean(2, True)
+    return factors.balancing_force(state.point, state.U_var.shape[1], weights, variances, freedom)
+
+
+def _solve(
+    model: Model, old: State, jacobian: Jacobian, noise: Noise, prior: Filter, balance: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The data's move from the present point, beside the probes' errors.
+
+    Returns:
+        Those spectra and C^-1 times their estimates, (B, V, 1 + n, L) each; the move's change of Z
+        (B, R, T); and the weighted residuals (B, R, 1 + n, T).
+    """
+    data, probes, shape = model.data, model.probes, model.shape
+    simulated = prior.sample(probes.waves, probes.background) * model.present[..., None, None]
+    base = _beside(to_spectrum(old.point - model.centre, shape), simulated)
+    residual = _beside(data.Z - jacobian.G @ jacobian.P, noise.sample(probes.slots, probes.direct))
+    guess, score = prior(old.seen + _beside(torch.zeros_like(old.point), simulated))
+    force = balance * _force(model, old, (guess.conj() * score).real.sum(-1))
+    force = _beside(to_spectrum(force, shape), torch.zeros_like(simulated))
+    equations = solvers.Equations(jacobian, noise, prior, residual, base, force)
+    if is_small(*jacobian.U.shape[1:]):
+        x, score = solvers.by_factorising(equations)
+    else:
+        x, score = solvers.by_gradients(equations, guess - base, score)
+    changes = jacobian(x)
+    return x, score, changes[:, :, 0], noise.weigh(residual - changes)
+
+
+def _seen_variance(model: Model, prior: Filter, errors: Tensor, scores: Tensor) -> Tensor:
+    """(B, V) the white noise under which `prior` would have the probes' `errors` and `scores`.
+
+    More noise raises the first and lowers the second, so that their ratio is proportional to it.
+    """
+    found = (abs2(errors).sum((2, 3)) + 1e-20) / (abs2(scores).sum((2, 3)) + 1e-10)
+    ratio, ceiling = found * prior.precision.sum(-1) / prior.variance, model.rules.ceiling[..., 0]
+    new = (prior.noise * ratio.clamp(1e-4, 1e3)).clamp(1e-13 * ceiling, 1e3 * errors.shape[3] * ceiling)
+    return torch.where(model.present > 0, new, prior.noise)
+
+
+def _bounded(data: Reduced, point: Tensor) -> Tensor:
+    """`point`, scaled down if its cascade is far stronger than Y allows. Unseen directions could run away."""
+    users, link = abs2(point).tensor_split([data.X.shape[1]], 1)
+    power = (users * link.sum(1, True)).mean((1, 2)) / data.user_powers.mean(1)
+    return point * (power / _MOST_POWER).clamp(min=1)[:, None, None] ** -0.25
+
+
+def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
+    """Solve for both channels under the present priors, then refit the priors, the noise and the direct path.
+
+    The first layer, of `index` 0, has no users yet, and so learns nothing of the link.
+    """
+    data, shape, first = model.data, model.shape, index == 0
+    jacobian, prior = Jacobian(data, old.point, shape), Filter(old.prior, old.seen_var, shape)
+    U, G, (_, K, L) = jacobian.U, jacobian.G, jacobian.U.shape
+    noise, direct_var = _noise(data, old, tuning.doubt)
+    x, score, moved, innovations = _solve(model, old, jacobian, noise, prior, tuning.balance * (not first))
+    move, errors = to_elements(x[:, :, 0], shape), to_elements(x[:, :, 1:], shape)
+    if not first:
+        move = factors.without_drift(U, G, move, None if data.H_bar is None else model.centre[:, K:])
+
+    seen_var = _seen_variance(model, prior, x[:, :, 1:], score[:, :, 1:])
+    seen = _beside(to_spectrum(old.point + move - model.centre, shape), x[:, :, 1:])
+    seen, fitted = seen + seen_var[..., None, None] * score, old.prior
+    for _ in range(2 if index < _EAGER_LAYERS else 1):
+        fitted = refit(fitted, seen[:, :, :1], seen_var, shape, model.rules, tuning.pace)
+    informed = model.rules.groups[:, 0] > 0 if first else model.present > 0
+
+    free, strength = factors.without_factors(U, G, errors), abs2(G).sum(1, True) + 1e-20
+    U_var, G_var = abs2(free).mean(2).tensor_split([K], 1)
+    leftover = abs2(innovations[:, :, 1:]).mean(2)
+    misfit = abs2(innovations[:, :, 0]).sum((1, 2)) / (leftover.sum((1, 2)) + 1e-30)
+    learned = (old.noise * misfit.clamp(0.1, 10)).clamp(min=LEAST_NOISE[move.dtype] * K * L)
+    direct_var, has_direct = direct.refit(direct_var, innovations, moved, data.X, data.active.sum(1))
+    point = factors.moved(U, G, tuning.step * move * informed[..., None], old.U_var[..., None])
+    return State(
+        point=_bounded(data, point),
+        prior=Prior(*(_where(informed, new, before) for new, before in zip(fitted, old.prior, strict=True))),
+        seen=seen,
+        seen_var=seen_var,
+        errors=free,
+        variances=abs2(errors).mean(2),
+        leftover=leftover,
+        misfit=misfit,
+        U_var=(U_var * strength).sum(2) / strength.sum(2),
+        G_var=old.G_var if first else G_var.mean(2),
+        noise=torch.where(data.rough, learned, old.noise),
+        direct=direct_var,
+        has_direct=has_direct & (old.direct.minimum(data.most_direct) > 0),
+    )

@@ -1,0 +1,82 @@
+"""The link at all antennas, with the weak paths that the layers' few rows leave out."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.core.algebra import identity
+from risnet.core.power import abs2
+from risnet.estimators.joint.adaptation import Pace, Rules, refit
+from risnet.estimators.joint.reduction import BOOST
+from risnet.estimators.joint.state import Model, State
+from risnet.estimators.joint.waves import Filter, Prior, Shape, to_elements, to_spectrum
+
+# A row is weak below this power, in units of the noise of its least-squares estimate.
+_WEAK = 50.0
+# The weight of the estimate by beams, beside the layers' own.
+_BLEND = 0.7
+_WAVES, _UPDATES = 4, 4
+
+
+class Link(NamedTuple):
+    """H (B, M, L), and (B,) the energy of its error outside the layers' rows."""
+
+    H: Tensor
+    missed: Tensor
+
+
+def _beams(shape: Shape, like: Tensor) -> Tensor:
+    """(beams, M) a tight frame of unit-norm beams, two for each antenna along each axis."""
+    points = [2 * side if side > 1 else 1 for side in shape[::-1]]
+    antennas = identity(like.new_empty(math.prod(shape))).unflatten(1, shape[::-1])
+    return torch.fft.fft2(antennas, points).flatten(1).T / math.prod(shape) ** 0.5
+
+
+def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape: Shape, pace: Pace) -> Link:
+    """The link at all antennas, given P (B, L, T) and what the layers leave of Y, `residual` (B, M, T).
+
+    Weak paths hide in the noise of Y's eigenvectors, but each is one beam at the base station and one
+    wave at the surface. So the weak rows and all that lies outside are estimated again, beam by beam.
+    """
+    data, shape, basis = model.data, model.shape, model.data.basis
+    (_, M, T), L, K = residual.shape, P.shape[1], data.X.shape[1]
+    H = layers_link(model, state)
+    rows = state.point[:, K:] - (0 if data.H_bar is None else model.centre[:, K:])
+    # Along the pilots a direct path may remain, and patterns with a mean would make P far from white.
+    P = P - P @ data.span @ data.span.mH
+    energy = abs2(P).sum(2).mean(1) + 1e-20
+    variance, update = state.noise / energy, residual @ P.mH / energy[:, None, None]
+    weak = abs2(rows).mean(2) < _WEAK * variance[:, None]
+    if data.H_bar is None:
+        weak = weak & (torch.arange(rows.shape[1], device=rows.device) > 0)
+    strong, own = basis * ~weak[:, None], basis @ (rows * weak[..., None])
+
+    beams = _beams(bs_shape, H)
+    noise = variance[:, None] * (1 - abs2(beams @ strong).sum(2)).clamp(min=0.02)
+    seen = to_spectrum(beams @ (own + update - strong @ (strong.mH @ update)), shape)[:, :, None]
+    prior = Prior.white(0.3 * noise, L, _WAVES)
+    rules = Rules(torch.ones_like(noise)[:, None], 1e3 * variance[:, None, None], math.log(M * L), 0.0)
+    for _ in range(_UPDATES):
+        prior = refit(prior, seen, noise, shape, rules, pace)
+    found = beams.mH @ to_elements(Filter(prior, noise, shape)(seen)[0][:, :, 0], shape) * (M / len(beams))
+    change = _BLEND * (found - strong @ (strong.mH @ found) - own)
+
+    def outside(x: Tensor) -> Tensor:
+        return abs2(x - basis @ (basis.mH @ x)).sum((1, 2))
+
+    # Rows that Y chose, and not H_bar, tilt toward its noise. That takes as much from the noise outside.
+    rank = data.active.sum(1)
+    fast, known = abs2(rows).mean(2), 0 if data.H_bar is None else BOOST * abs2(model.centre[:, K:]).mean(2)
+    tilt = (M - rank) * (data.active * fast / (fast + known + 1e-30)).sum(1) * variance
+    hidden = outside(update) - (M - rank) * L * variance + tilt * (1 + L / T)
+    return Link(H + change, (hidden + tilt - outside(change)).maximum(tilt))
+
+
+def layers_link(model: Model, state: State) -> Tensor:
+    """(B, M, L) the layers' rows at the antennas, with H_bar, if there is one, outside them."""
+    data, K = model.data, model.data.X.shape[1]
+    if data.H_bar is None:
+        return data.basis @ state.point[:, K:]
+    return data.H_bar + data.basis @ (state.point - model.centre)[:, K:]

@@ -1,0 +1,140 @@
+"""The joint estimator as an unrolled module."""
+
+import warnings
+from collections import deque
+
+import torch
+from torch import Tensor, nn
+
+from risnet.core.errors import ResultWarning, check_count, check_flags, check_number
+from risnet.core.estimate import Estimate
+from risnet.core.metrics import cascade_nmse
+from risnet.core.problem import AnyProblem, check_link_or_phases, sizes_of
+from risnet.core.trees import leaves, map_tensors, select, stack_layers, where
+from risnet.estimators.base import Estimator, Progress, physical
+from risnet.estimators.joint.adaptation import Pace
+from risnet.estimators.joint.conclusion import conclude, in_problem_units, rough_nmse
+from risnet.estimators.joint.layer import UNTRAINED, Tuning, layer
+from risnet.estimators.joint.link import layers_link
+from risnet.estimators.joint.reduction import reduce
+from risnet.estimators.joint.state import Model, State, is_small, start
+
+# Entries of a chunk's largest arrays: what suits a core's cache, and what fills a GPU.
+_CHUNK_ENTRIES = {"cpu": 2**17, "other": 2**24}
+# At first the predicted error stands still, and is so large that any move is small beside it.
+_LEAST_LAYERS = 6
+
+
+@torch.no_grad()
+def _settled(old: State, new: State, tol: float) -> Tensor:
+    """(B,) the stopping rule, for states two layers apart: the choice of waves can flicker between two."""
+    K, error = old.U_var.shape[1], rough_nmse(new)
+    change = cascade_nmse(old.point[:, K:], old.point[:, :K].mT, new.point[:, K:], new.point[:, :K].mT)
+    return (change < tol * error) & ((rough_nmse(old) - error).abs() < 2 * tol * error)
+
+
+class Joint(Estimator):
+    """Both channels, the noise and a direct path from pilots alone, with or without H_bar.
+
+    Without H_bar each column of H_RB is returned with a mean power of 1 and a real, non-negative first
+    entry, and only the cascade's error has a meaning.
+
+    Args:
+        layers: the most layers.
+        tol: stop a draw once two layers move the cascade by less than this share of its predicted squared
+            error, and change that by less than this share each.
+        learnable: make each layer's step and update rules learnable.
+        chunk: draws processed together. None suits the size and the device.
+    """
+
+    kind = "joint"
+
+    def __init__(
+        self, layers: int = 30, tol: float = 0.08, learnable: bool = False, chunk: int | None = None
+    ) -> None:
+        super().__init__(layers=layers, tol=tol, learnable=learnable)
+        check_flags(learnable=learnable)
+        self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
+        self.chunk = None if chunk is None else check_count("chunk", chunk)
+        self.fixed_depth = self.tol == 0
+        self.offsets = nn.Parameter(torch.zeros(layers, len(UNTRAINED))) if learnable else None
+
+    def check(self, problem: AnyProblem) -> None:
+        problem = physical(problem, "the joint estimator")
+        check_link_or_phases(problem.H_bar, problem.phases)
+        if problem.phases is None:
+            message = "with constant phases joint can be several dB worse than it predicts"
+            warnings.warn(f"{message}: use estimator=structured", ResultWarning, stacklevel=3)
+
+    def chunk_size(self, problem: AnyProblem) -> int:
+        M, L, K, T = sizes_of(problem)
+        entries = (L + M) * T + M * L + (K * L * max(K * L, T, min(M, L) * L) // 4 if is_small(K, L) else 0)
+        return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+
+    def untrained(self) -> Estimator:
+        return Joint(self.layers, self.tol)
+
+    def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
+        tunings = [self._tuning(index, problem.Y.real) for index in range(self.layers)]
+        return {
+            "channels": [float(x.step) for x in tunings],
+            "frequencies": [float(x.pace.turn) for x in tunings],
+        }
+
+    def _tuning(self, index: int, like: Tensor) -> Tuning:
+        values = like.new_tensor(list(UNTRAINED.values()))
+        if self.offsets is not None:
+            values = values * self.offsets[index].to(like).exp()
+        named = dict(zip(UNTRAINED, values.unbind(), strict=True))
+        return Tuning(pace=Pace(**{name: named.pop(name) for name in Pace._fields}), **named)
+
+    def _advance(self, model: Model, state: State, running: Tensor, index: int) -> State:
+        """The state after a layer. Finished draws are frozen, so leaving them out changes no result."""
+        tuning = self._tuning(index, state.noise)
+        if self.fixed_depth:
+            return layer(model, state, tuning, index)
+        kept = running.nonzero()[:, 0]
+        if len(kept) == len(running):
+            return layer(model, state, tuning, index)
+        if len(kept) == 0:
+            return state
+        part = layer(select(model, kept), select(state, kept), tuning, index)
+        return map_tensors(lambda x, new: x.index_copy(0, kept, new), state, part)
+
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        problem, K = physical(problem, "the joint estimator"), problem.X.shape[1]
+        data, units = reduce(problem)
+        model, state = start(data, problem.ris_shape)
+        converged = torch.zeros_like(data.rough)
+        diverged, iterations = converged.clone(), torch.zeros_like(converged, dtype=torch.int64)
+        recent, means = deque([state] * 2, maxlen=2), []
+        for index in range(self.layers):
+            running = ~(converged | diverged)
+            proposal = self._advance(model, state, running, index)
+            if proposal is state and not history:
+                break
+            sums = [x.detach().reshape(len(x), -1).sum(1) for x in leaves(proposal)]
+            finite = torch.stack([x.isfinite() for x in sums]).all(0)
+            if index + 1 >= _LEAST_LAYERS:
+                converged = converged | (running & finite & _settled(recent[0], proposal, self.tol))
+            state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
+            iterations = iterations + running
+            recent.append(state)
+            if history:
+                means.append(in_problem_units(model, units, layers_link(model, state), state.point[:, :K])[0])
+
+        pace = self._tuning(self.layers - 1, state.noise).pace
+        channels, predicted = conclude(model, state, units, problem.bs.shape, pace)
+        if history:
+            means[-1] = {name: channels[name].mean for name in means[-1]}
+        progress(len(converged))
+        noise_var = state.noise * units.Y.square()
+        return Estimate(
+            channels,
+            converged,
+            iterations,
+            diverged,
+            noise_var,
+            predicted,
+            stack_layers(means) if history else None,
+        )

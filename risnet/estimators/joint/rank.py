@@ -1,0 +1,102 @@
+"""How many dimensions of Y carry signal, and how strong its noise is."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.core.algebra import eigen
+from risnet.core.power import abs2
+from risnet.core.trees import where
+
+# Noise stays within these factors of the two edges of the Marchenko-Pastur law.
+_TOP_MARGIN, _BOTTOM_MARGIN = 1.08, 0.85
+# Fewer noise-only dimensions or entries than this cannot be told from weak signal.
+_NOISE_DIMENSIONS, _NOISE_ENTRIES = 12, 32
+# A first guess is this share of what the smallest eigenvalue allows. The layers soon raise one that is
+# too low, but can fail to lower one.
+_GUESS = 0.01
+# Up to this many unknowns of a cascade's row, the space that the pilots can reach is worked out.
+_SPANNED = 400
+# With so few antennas, dropping rows saves little and can lose weak paths.
+_FEW_ANTENNAS = 12
+# Eigenvalues below this share of the largest are rounding.
+_ROUNDING = 1e-13
+
+
+class Examined(NamedTuple):
+    """Y (B, M, T), with or without the pilots' span, and (B,) what its eigenvalues say.
+
+    Attributes:
+        slots: the dimensions that Y still has over time.
+        rough: the noise is only a guess, and so the rank keeps every dimension.
+    """
+
+    Y: Tensor
+    slots: Tensor
+    rank: Tensor
+    noise: Tensor
+    rough: Tensor
+
+
+def top_of_noise(M: int, slots: Tensor) -> Tensor:
+    """(B,) the largest eigenvalue of N N^H that is still taken for noise of unit variance."""
+    return _TOP_MARGIN * (M**0.5 + slots.double().sqrt()).square()
+
+
+def _by_peeling(Y: Tensor, slots: Tensor, L: int) -> Examined:
+    """Take eigenvalues for signal, from the top, until the rest spread as noise does."""
+    M, columns = Y.shape[1], slots[:, None].double()
+    values, index = eigen(Y @ Y.mH)[0].flip(-1), torch.arange(M, device=Y.device)
+    most = slots[:, None].clamp(max=M)
+    sides, smallest = ((M - index).double(), (columns - index).clamp(min=1)), values.gather(1, most - 1)
+    rest = values.flip(-1).cumsum(-1).flip(-1) / (sides[0] * sides[1])
+    top, bottom = (rest * (sides[0].sqrt() + sign * sides[1].sqrt()).square() for sign in (1, -1))
+    # The weak end of a signal of full rank can pass for noise at the top, but reaches further down.
+    flat = (values <= _TOP_MARGIN * top) & (smallest >= _BOTTOM_MARGIN * bottom)
+    last = flat | (values <= _ROUNDING * values[:, :1]) | (index >= (most - 1).clamp(max=L))
+    rank = last.long().argmax(-1, keepdim=True)
+
+    # The noise of a nearly square matrix spreads as widely as a signal, and shows only beside a low rank.
+    longest, left = columns.clamp(min=M), most - rank
+    measured = (left >= _NOISE_DIMENSIONS) & (left >= most * torch.where(longest >= 3 * most, 1 / 3, 3 / 4))
+    measured = (measured & (rank > 0)) | ((rank == L) & ((M - L) * (columns - L) >= _NOISE_ENTRIES))
+    guess = _GUESS * smallest / (longest.sqrt() - (most - 1).double().sqrt()).square()
+    noise = torch.where(measured, rest.gather(1, rank), guess)
+    return Examined(Y, slots, torch.where(measured, rank, most)[:, 0], noise[:, 0], ~measured[:, 0])
+
+
+def _beyond_the_pilots(Y: Tensor, X: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
+    """(B,) the noise in the slots' dimensions that no channel can reach, and whether there are enough."""
+    M, T = Y.shape[1:]
+    reached = torch.cat(((X[:, :, None] * phases[:, None]).flatten(1, 2), X), 1).detach()
+    _, values, rows = torch.linalg.svd(reached, full_matrices=False)
+    rows = rows * (values > 1e-6 * values[:, :1])[..., None]
+    entries = M * (T - abs2(rows).sum((1, 2)).round())
+    return abs2(Y - Y @ rows.mH @ rows).sum((1, 2)) / entries.clamp(min=1), entries >= _NOISE_ENTRIES
+
+
+def examine(Y: Tensor, X: Tensor, phases: Tensor, span: Tensor, given: Tensor | None) -> Examined:
+    """The rank and the noise of Y (B, M, T), apart from a direct path in `span` (B, T, K).
+
+    X is (B, K, T) and `phases` (B|1, L, T). `given` (B,) is the noise variance, if that is known.
+    """
+    (_, M, T), K, L = Y.shape, X.shape[1], phases.shape[1]
+    slots = T - abs2(span).sum((1, 2)).round().long()
+    found = _by_peeling(Y - Y @ span @ span.mH, slots, L)
+    # Too few slots outside the span would hide some of the link's directions.
+    whole = found.rough & (slots < min(M, L) + _NOISE_DIMENSIONS)
+    found = where(whole, _by_peeling(Y, torch.full_like(slots, T), L), found)
+
+    known, noise = torch.ones_like(whole), given
+    if noise is None:
+        known, noise = torch.zeros_like(whole), found.noise
+        if K * L <= _SPANNED:
+            noise, known = _beyond_the_pilots(Y, X, phases)
+            known = known & found.rough
+    values = torch.linalg.eigvalsh((found.Y @ found.Y.mH).detach())
+    rank = (values > (top_of_noise(M, found.slots) * noise)[:, None] + _ROUNDING * values[:, -1:]).sum(1)
+    rank = torch.where(2 * rank > M, found.slots.clamp(max=M), rank.clamp(min=1))
+    found = where(known, found._replace(rank=rank, noise=noise, rough=~known), found)
+    keep = (found.rank >= L) | (M <= _FEW_ANTENNAS)
+    return found._replace(rank=torch.where(keep, found.slots.clamp(max=min(M, 2 * L + K)), found.rank))

@@ -1,0 +1,169 @@
+"""From a problem in any units to the few rows of Y that carry its signal."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risnet.core.algebra import eigen, identity
+from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.problem import Problem
+from risnet.core.sampling import complex_normal
+from risnet.core.trees import map_tensors
+from risnet.estimators.joint import direct
+from risnet.estimators.joint.rank import examine, top_of_noise
+from risnet.estimators.joint.waves import Shape
+
+# The least noise, as a share of the signal in a slot, that each precision resolves.
+LEAST_NOISE = {torch.complex64: 1e-8, torch.complex128: 1e-11}
+# A direction of H_bar is kept down to this many times less power than one that only Y shows.
+BOOST = 10.0
+# A beam leads the rows if it holds this share of the strongest eigenvalue, apart from all other paths.
+_BEAM_SHARE, _BEAM_LOADING, _BEAM_OVERSAMPLING = 0.4, 0.01, 16
+
+
+class Units(NamedTuple):
+    """(B,) what 1 stands for in H_RB, H_UR, Y and H_direct."""
+
+    H_RB: Tensor
+    H_UR: Tensor
+    Y: Tensor
+    H_direct: Tensor
+
+
+class Reduced(NamedTuple):
+    """A problem with X and phases of unit power, a link whose columns have unit norm, and unit users.
+
+    Each draw has its own rank. Rows beyond it are zero, up to the chunk's largest rank R.
+
+    Attributes:
+        Y: (B, M, T).  X: (B, K, T).  phases: (B|1, L, T).  H_bar: (B, M, L) or None.
+        basis: (B, M, R) orthonormal columns.  active: (B, R) 1 for the draw's own rows, and else 0.
+        Z: (B, R, T) basis^H Y.
+        user_powers: (B, K) and row_powers: (B, R), per element.
+        noise: (B,), and rough: (B,) whether it is a first guess.
+        span: (B, T, K) from `direct.span_of`.
+        direct, most_direct: (B,) a first guess of that path's variance, and its ceiling.
+    """
+
+    Y: Tensor
+    X: Tensor
+    phases: Tensor
+    H_bar: Tensor | None
+    basis: Tensor
+    active: Tensor
+    Z: Tensor
+    user_powers: Tensor
+    row_powers: Tensor
+    noise: Tensor
+    rough: Tensor
+    span: Tensor
+    direct: Tensor
+    most_direct: Tensor
+
+
+def _descending(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = eigen(covariance)
+    return values.flip(-1), vectors.flip(-1)
+
+
+def _user_powers(energy: Tensor, reach: Tensor, floor: Tensor) -> Tensor:
+    """(B, K) powers that explain each slot's `energy` (B, 1, T) as powers @ `reach` (B, K, T) + `floor`.
+
+    They differ only as far as the users' pilots do, as when users send in turn.
+    """
+    powers = torch.ones_like(reach[:, :, :1])
+    for _ in range(10):
+        model = (powers * reach).sum(1, True) + floor
+        seen, expected = ((reach * x / model).sum(2, True) for x in (energy / model, 1))
+        powers = powers * (seen + 1e-9) / (expected + 1e-9)
+    return powers[..., 0].clamp(min=1e-2)
+
+
+def _beam_first(basis: Tensor, values: Tensor, shape: Shape) -> Tensor:
+    """Turn `basis` (B, M, R), of eigenvalues (B, R), so that its first row is one path, if one stands out.
+
+    The iteration starts with a plane wave in that row, and an eigenvector can mix paths of like power.
+    """
+    ratio = _BEAM_OVERSAMPLING if min(shape) == 1 else _BEAM_OVERSAMPLING // 2
+    points = [side * ratio if side > 1 else 1 for side in shape[::-1]]
+    beams = torch.fft.fft2(basis.mT.unflatten(-1, shape[::-1]), points).flatten(-2).conj()
+    shares, loading = abs2(beams.detach()) / basis.shape[1], _BEAM_LOADING * values[:, :1]
+    capon = 1 / ((shares / (values + loading)[..., None]).sum(1) + (1 - shares.sum(1)) / loading)
+    power, best = capon.max(1)
+    first, eye = beams.take_along_dim(best[:, None, None], 2), identity(basis)
+    first = torch.where((power > _BEAM_SHARE * values[:, 0])[:, None, None], first, eye[:, :1])
+    along = first @ first.mH / abs2(first).sum(1, True)
+    others = (eye - along) * values[:, None] @ (eye - along)
+    return basis @ _descending(others + 2 * values[:, :1, None] * along)[1]
+
+
+def _basis(covariance: Tensor, rank: Tensor, bs_shape: Shape | None) -> tuple[Tensor, Tensor]:
+    """`Reduced.basis` and `.active`. With a `bs_shape`, a beam may lead. It reads the largest rank."""
+    values, basis = _descending(covariance)
+    R = int(rank.max())
+    active = (torch.arange(R, device=rank.device) < rank[:, None]).double()
+    basis = basis[..., :R] * active[:, None]
+    if bs_shape is not None and R > 1:
+        basis = (
+            _beam_first(basis, (values[:, :R] + 1e-14 * values[:, :1]) * active, bs_shape) * active[:, None]
+        )
+    # An eigenvector's phase differs between devices, and the layers' fixed probes would feel it.
+    probe = torch.as_tensor(complex_normal(np.random.default_rng(0), 1, basis.shape[1]), device=basis.device)
+    overlap = probe @ basis
+    return basis * overlap.conj() * (abs2(overlap) + 1e-100).rsqrt(), active
+
+
+def reduce(problem: Problem) -> tuple[Reduced, Units]:
+    """Find the noise, the link's rank and the first powers, in complex128."""
+    dtype, L = problem.Y.dtype, problem.ris.size
+    Y, X = problem.Y.to(torch.complex128), problem.X.to(torch.complex128)
+    (B, M, T), K = Y.shape, X.shape[1]
+    phases = Y.new_ones(1, L, T, dtype=dtype) if problem.phases is None else problem.phases
+    X_unit, phase_unit, Y_unit = (mean_power(x).sqrt() for x in (X, phases, Y))
+    X, phases = in_units(X, 1 / X_unit).expand(B, -1, -1), in_units(phases, 1 / phase_unit)
+    Y = in_units(Y, 1 / Y_unit)
+
+    span, inside = direct.span_of(X, phases)
+    given = None if problem.noise_var is None else problem.noise_var.double() / Y_unit.square()
+    found, reflected = examine(Y, X, phases, span, given), Y - Y @ span @ span.mH
+    slots = T - abs2(span).sum((1, 2))
+    total = abs2(reflected).sum((1, 2)) / slots
+    noise = found.noise.maximum(LEAST_NOISE[dtype] * (total + 1e-6))
+    unit = ((total - M * noise).maximum(0.02 * M * noise) / (K * L)).sqrt()
+    Y, reflected, examined = (in_units(x, 1 / unit) for x in (Y, reflected, found.Y))
+    noise, rank = noise / unit.square(), found.rank
+
+    reach, floor = abs2(X) * abs2(phases).sum(1, True), M * noise[:, None, None]
+    user_powers = _user_powers(abs2(reflected).sum(1, True), reach, floor)
+    # Slots count equally, or a few loud ones would each claim a row.
+    signal = (user_powers[..., None] * reach).sum(1, True)
+    weights = (signal > 0) / (signal + floor)
+    weights = weights / weights.mean(2, True)
+    covariance = examined * weights @ examined.mH / found.slots[:, None, None]
+    H_bar, H_unit = None, torch.full_like(unit, M**0.5)
+    if problem.H_bar is not None:
+        H_unit = (M * mean_power(problem.H_bar)).sqrt().expand(B)
+        H_bar = in_units(problem.H_bar.to(Y.dtype), 1 / H_unit)
+        covariance = covariance + BOOST * K * H_bar @ H_bar.mH
+        edge = top_of_noise(M, found.slots) * noise / found.slots
+        rank = rank.maximum((torch.linalg.eigvalsh(covariance.detach()) > edge[:, None]).sum(1))
+    basis, active = _basis(covariance, rank, problem.bs.shape if H_bar is None else None)
+
+    Z, powers = basis.mH @ Y, (abs2(basis.mH @ reflected) * weights).sum(2) / slots[:, None]
+    row_powers = (powers - noise[:, None]).maximum(0.05 * noise[:, None]) / (signal * weights).mean(2)
+    usual = (inside.sum(2) * user_powers).sum(1) * (row_powers * active).sum(1) + rank * K * noise
+    excess = (abs2(Z @ span).sum((1, 2)) - 2 * usual).clamp(min=0) / (rank * K * T)
+    most = direct.ceiling(inside, abs2(X) @ abs2(phases).mT.double(), Z @ span, rank, noise)
+    reduced = Reduced(
+        Y=Y, X=X, phases=phases, H_bar=H_bar, basis=basis, active=active, Z=Z, user_powers=user_powers,
+        row_powers=row_powers, noise=noise, rough=found.rough, span=span, direct=excess, most_direct=most / T,
+    )  # fmt: skip
+    Y_unit = Y_unit * unit
+    units = Units(H_unit, Y_unit / (H_unit * X_unit * phase_unit), Y_unit, Y_unit / X_unit)
+    return map_tensors(lambda x: _in_precision(x, dtype), reduced), units
+
+
+def _in_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype == torch.bool else x.to(dtype if x.is_complex() else dtype.to_real()).contiguous()
