@@ -50,10 +50,22 @@ class Problem(_Items):
     bs_spacing: Spacing = HALF_WAVELENGTH
     ris_spacing: Spacing = HALF_WAVELENGTH
 
-    def __new__(cls, *items: Any, **named: Any) -> Self:
-        geometry = {name: named.pop(name) for name in GEOMETRY if name in named}
-        problem = super().__new__(cls, *items, **named)
-        vars(problem).update({name: value for name, value in geometry.items() if value != GEOMETRY[name]})
+    def __new__(
+        cls,
+        Y: Tensor,
+        X: Tensor,
+        H_bar: Tensor | None,
+        ris_shape: tuple[int, int],
+        noise_var: Tensor | None = None,
+        phases: Tensor | None = None,
+        *,
+        bs_shape: tuple[int, int] | None = None,
+        bs_spacing: Spacing = HALF_WAVELENGTH,
+        ris_spacing: Spacing = HALF_WAVELENGTH,
+    ) -> Self:
+        problem = super().__new__(cls, Y, X, H_bar, ris_shape, noise_var, phases)
+        geometry = zip(GEOMETRY, (bs_shape, bs_spacing, ris_spacing), strict=True)
+        vars(problem).update({name: value for name, value in geometry if value != GEOMETRY[name]})
         return problem
 
     def _asdict(self) -> dict[str, Any]:

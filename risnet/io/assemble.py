@@ -261,7 +261,8 @@ def assemble(
         del truth["H_direct"]  # No error is relative to nothing.
     problem: AnyProblem
     if form is _PHYSICAL:
-        problem = Problem(**{"H_bar": None} | fields | _geometry(values, fields["Y"].shape[1]))
+        fields.setdefault("H_bar", None)
+        problem = Problem(**fields, **_geometry(values, fields["Y"].shape[1]))
         check_link_or_phases(problem.H_bar, problem.phases)
     else:
         problem = AngularProblem(**fields)
