@@ -32,5 +32,9 @@ device: auto
 dtype: complex64           # or complex128
 give_noise: true           # false makes every estimator find the noise itself
 success_db: null           # count a draw as a success if all its errors are below this
+rate:                      # what each estimate's configuration achieves on the true channels
+  power: null              # of the precoder; null leaves the rates out
+  coherence: 2000          # slots in a block, of which the pilots take T
+  bits: null               # of each phase
 cases: null                # named variations, each a row of the plot (docs/sweeps.md)
 published: null            # curves to draw beside ours

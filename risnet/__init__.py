@@ -6,10 +6,11 @@ The names here and in `risnet.baselines` are the public API. All other modules a
 from importlib.metadata import version
 
 from risnet import baselines
-from risnet.api import estimate, make_problem
+from risnet.api import configure, estimate, make_problem
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
 from risnet.channels.scenario import PhysicalScenario, Scenario
+from risnet.control.rate import sum_rate
 from risnet.core.arrays import Array
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate, Gaussian
@@ -44,6 +45,7 @@ __all__ = [
     "Scenario",
     "Structured",
     "baselines",
+    "configure",
     "estimate",
     "file_scenario",
     "load_checkpoint",
@@ -55,4 +57,5 @@ __all__ = [
     "save_result",
     "score",
     "shortest_pilot_length",
+    "sum_rate",
 ]

@@ -1,7 +1,7 @@
-"""Estimating channels from tensors or NumPy arrays in one call."""
+"""Estimating channels, and configuring for them, from tensors or NumPy arrays in one call each."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,9 @@ from torch import nn
 
 from risnet import baselines
 from risnet.checks.concerns import concerns
+from risnet.control.search import Configuration, configuration
 from risnet.core.devices import resolve_device
-from risnet.core.errors import InputError, ResultWarning
+from risnet.core.errors import InputError, ResultWarning, check_count, check_number
 from risnet.core.estimate import Estimate
 from risnet.core.problem import AnyProblem
 from risnet.core.trees import map_tensors, move
@@ -24,6 +25,7 @@ from risnet.estimators.message_passing.scaling import suits_algorithm1
 from risnet.estimators.structured.module import Structured
 from risnet.io.assemble import KEYS, TRUTH, Assembled, assemble
 from risnet.io.checkpoints import load_checkpoint
+from risnet.io.downlink import arrays_of, check_weights, downlink
 
 # The names of conf/estimator. A test holds the two equal.
 ESTIMATORS: dict[str, Callable[[], Estimator]] = {
@@ -128,3 +130,40 @@ def estimate(
         warnings.warn(concern, ResultWarning, stacklevel=2)
     result = assembled.whole(result)
     return result if assembled.batched else map_tensors(lambda x: x[0], result)
+
+
+def check_link_options(power: Any, bits: Any, prefix: str = "") -> None:
+    """Refuse a power or a count of bits that `configure` cannot use."""
+    check_number(f"{prefix}power", power, ends="()")
+    if bits is not None and check_count(f"{prefix}bits", bits) > 16:
+        raise InputError(f"{prefix}bits must be at most 16, not {bits}: leave it out for free phases")
+
+
+def configure(
+    channels: Estimate | Mapping[str, Any],
+    power: float = 1.0,
+    *,
+    noise_var: Any = None,
+    H_direct: Any = None,
+    weights: Any = None,
+    bits: int | None = None,
+) -> Configuration:
+    """The surface's phases and the precoder for the highest downlink `sum_rate`, without gradients.
+
+    The result is on the device of the channels, and has an axis of draws if they have one.
+
+    Args:
+        channels: an estimate, or `H_RB` (M, L) and `H_UR` (L, K) by name, with any other key of a result.
+        power: the most that the precoder's squared entries sum to, in the units of the pilots squared.
+        noise_var: at each user. None takes that of `channels`, which is the pilots' noise.
+        H_direct: (M, K), in place of any in `channels`.
+        weights: (K,) factors on the users' rates.
+        bits: the phases are multiples of 2 pi / 2^bits. None leaves them free.
+    """
+    check_link_options(power, bits)
+    arrays = arrays_of(channels)
+    if H_direct is not None:
+        arrays.pop("H_direct_var", None)
+    link, batched = downlink(arrays | arrays_of({"noise_var": noise_var, "H_direct": H_direct}))
+    found = configuration(link, power, check_weights(weights, link.H_UR.shape[2]), bits)
+    return found if batched else map_tensors(lambda x: x[0], found)

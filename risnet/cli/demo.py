@@ -4,54 +4,100 @@ import time
 from pathlib import Path
 
 import torch
+from matplotlib.axes import Axes
+from torch import Tensor
 
-from risnet import MessagePassing, RicianScenario, Structured, load_checkpoint, score
+from risnet import Joint, MessagePassing, RicianScenario, Structured, load_checkpoint, score
+from risnet.baselines import CascadeLMMSE, SimultaneousOMP
 from risnet.cli.estimate import estimate_with_progress
 from risnet.cli.table import print_table
-from risnet.config.compose import load_config
+from risnet.config.compose import Config, load_config
 from risnet.core.devices import resolve_device
 from risnet.core.errors import check_choice
+from risnet.core.estimate import Estimate
 from risnet.core.metrics import LABELS, decibels
+from risnet.core.problem import Sample
 from risnet.core.trees import move
+from risnet.estimators.base import Estimator
 from risnet.experiments import style
+from risnet.experiments.achieved import achieved_rate, reference_rates
 from risnet.io.atomic import check_writable
+
+_ALONE = RicianScenario(
+    M=32,
+    K=8,
+    T=128,
+    ris_shape=(8, 8),
+    phases="random",
+    slow_clusters=2,
+    inverse_noise_db=90,
+    give_H_bar=False,
+)
+_RATE = "sum rate (bit/s/Hz)"
+
+
+def _sample(scenario: RicianScenario, title: str, config: Config, axes: list[Axes]) -> Sample:
+    sample = move(
+        scenario.sample(config["draws"], config["seed"]), resolve_device(config["device"]), torch.complex64
+    )
+    title = f"{title}: M={scenario.M}, K={scenario.K}, T={scenario.T}, L={scenario.L}"
+    print(f"{title}, {config['draws']} draws")
+    axes[0].set_title(title, fontsize=10, loc="left")
+    return sample
+
+
+def _run(name: str, estimator: Estimator, sample: Sample) -> tuple[Estimate, dict[str, Tensor], str]:
+    """The estimate without the noise variance, its errors, and its seconds as text."""
+    start, problem = time.perf_counter(), sample.problem._replace(noise_var=None)
+    result = estimate_with_progress(estimator.to(problem.Y.device), problem, name)
+    errors = move(score(result.means, sample.truth), "cpu")
+    return result, errors, f"{time.perf_counter() - start:.1f}"
+
+
+def _plot(panel: Axes, name: str, values: Tensor, ylabel: str) -> None:
+    look = {**style.look(name), "linestyle": "", "markersize": 6}
+    panel.plot(range(1, len(values) + 1), values.cpu(), label=name.replace("_", " "), **look)
+    panel.set(xlabel="draw", ylabel=ylabel)
+
+
+def _from_pilots_alone(config: Config, axes: list[Axes]) -> None:
+    sample, rows = _sample(_ALONE, "From pilots alone", config, axes), []
+    for name, estimator in ("joint", Joint()), ("somp", SimultaneousOMP()), ("lmmse", CascadeLMMSE()):
+        result, errors, seconds = _run(name, estimator, sample)
+        rate = achieved_rate(result, sample, power=1)
+        _plot(axes[0], name, decibels(errors["cascade"]), f"{LABELS['cascade']} (dB)")
+        _plot(axes[1], name, rate, _RATE)
+        rows.append([name, f"{decibels(errors['cascade'].mean()):.1f}", f"{rate.mean():.1f}", seconds])
+    for name, rate in reference_rates(sample, power=1).items():
+        _plot(axes[1], name, rate, _RATE)
+        rows.append([name.replace("_", " "), "", f"{rate.mean():.1f}", ""])
+    print_table(["estimator", f"{LABELS['cascade']} (dB)", _RATE, "seconds"], rows)
+
+
+def _with_H_bar(config: Config, axes: list[Axes]) -> None:
+    sample, rows = _sample(RicianScenario(), "The paper, with H_bar", config, axes), []
+    estimators = {"algorithm1": MessagePassing(), "unfolded": load_checkpoint(), "structured": Structured()}
+    for name, estimator in estimators.items():
+        result, errors, seconds = _run(name, estimator, sample)
+        means = (f"{decibels(error.mean()):.1f}" for error in errors.values())
+        rows.append([name, *means, f"{result.iterations.double().mean():.0f}", seconds])
+        for panel, channel in zip(axes, sample.truth, strict=True):
+            _plot(panel, name, decibels(errors[channel]), f"{LABELS[channel]} (dB)")
+    print_table(
+        ["estimator", *(f"{LABELS[channel]} (dB)" for channel in errors), "iterations", "seconds"], rows
+    )
 
 
 def run(overrides: list[str]) -> None:
     config = load_config("demo", overrides)
-    output, device, scenario = Path(config["output"]), resolve_device(config["device"]), RicianScenario()
+    output = Path(config["output"])
     check_choice("the suffix of output", output.suffix.lower(), (".png", ".pdf", ".svg"))
-    problem, truth = move(scenario.sample(config["draws"], config["seed"]), device, torch.complex64)
+    _ALONE.check_draws(config["draws"])
     check_writable(output)
-    title = f"{len(problem.Y)} draws of the paper's Rician scenario at {scenario.inverse_noise_db:g} dB"
-    print(f"{title}: M={scenario.M}, K={scenario.K}, T={scenario.T}, L={scenario.L}")
-
-    figure, axes = style.panels(1, 2)
-    rows = []
-    for name, estimator in (
-        ("algorithm1", MessagePassing()),
-        ("unfolded", load_checkpoint()),
-        ("structured", Structured()),
-    ):
-        start = time.perf_counter()
-        result = estimate_with_progress(estimator.to(device), problem, name)
-        errors = move(score(result.means, truth), "cpu")
-        seconds = time.perf_counter() - start
-        means = (f"{decibels(error.mean()):.1f}" for error in errors.values())
-        rows.append([name, *means, f"{result.iterations.double().mean():.0f}", f"{seconds:.1f}"])
-        for panel, channel in zip(axes, truth, strict=True):
-            values = decibels(errors[channel])
-            panel.plot(
-                range(1, len(values) + 1),
-                values,
-                label=name,
-                **{**style.look(name), "linestyle": "", "markersize": 6},
-            )
-            panel.set(xlabel="draw", ylabel=f"{LABELS[channel]} (dB)")
-    print_table(
-        ["estimator", *(f"{LABELS[channel]} (dB)" for channel in errors), "iterations", "seconds"], rows
-    )
-    figure.suptitle(title)
+    figure, axes = style.panels(2, 2)
+    _from_pilots_alone(config, axes[:2])
+    print()
+    _with_H_bar(config, axes[2:])
     style.legend_below(figure)
     style.save(figure, output)
     print(f"Wrote {output}")

@@ -22,7 +22,7 @@ from risnet.core.problem import AnyProblem, lacks_link, sizes_of
 from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 from risnet.estimators.baselines.cascade import CascadeEstimator
-from risnet.io.files import check_output, read_problem, save_result
+from risnet.io.files import check_output, default_output, read_problem, save_result
 
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 
@@ -92,8 +92,7 @@ def run(overrides: list[str]) -> None:
     assembled, ignored = read_problem(source, dtype_named(config["dtype"]))
     sample, (M, L, K, T) = assembled.sample, sizes_of(assembled.sample.problem)
     B = len(sample.problem.Y)
-    default = f"{source.stem}_result{'.mat' if source.suffix.lower() == '.mat' else '.npz'}"
-    output = Path(config["output"] or default)
+    output = Path(config["output"] or default_output(source, "result"))
     print(f"{source}: {B} draw{'s' * (B > 1)} with M={M}, K={K}, T={T}, L={L}")
     if ignored:
         print(f"Ignored variables: {', '.join(ignored[:12])}{', ...' * (len(ignored) > 12)}")
@@ -109,7 +108,7 @@ def run(overrides: list[str]) -> None:
     seconds = time.perf_counter() - start
     settings = {**node, **estimator.settings}
     used = {"risnet": __version__, "estimator": settings, "dtype": config["dtype"], "device": str(device)}
-    save_result(output, assembled.whole(result), used, draws_axis=assembled.batched)
+    save_result(output, assembled.whole(result, always=True), used, draws_axis=assembled.batched)
 
     _print_status(estimator, result, seconds)
     if problem.noise_var is None and result.noise_var is not None:

@@ -9,7 +9,7 @@ from risnet.config.compose import CONFIG_DIR, choices
 
 # Each command's summary and examples. Its code is risnet.cli.NAME, loaded when it runs.
 COMMANDS = {
-    "demo": ("Simulate, estimate, print a table and save a plot.", [""]),
+    "demo": ("Go from simulated pilots to channels and a rate, and save a plot.", [""]),
     "simulate": (
         "Write a problem file with its true channels.",
         ["scenario=rician draws=16 output=p.npz", "scenario.phases=random scenario.T=60 output=p.mat"],
@@ -21,6 +21,10 @@ COMMANDS = {
             "input=p.mat estimator=structured",
             "input=p.npz estimator.layers=500 device=cpu",
         ],
+    ),
+    "configure": (
+        "Choose the surface's phases and the precoder from a result, for the downlink's sum rate.",
+        ["input=r.npz output=c.npz power=1", "input=r.mat power=10 bits=1 weights=[2,1,1] noise_var=1e-9"],
     ),
     "train": (
         "Train an unfolded estimator, with a comparison in TensorBoard.",
@@ -48,7 +52,7 @@ COMMANDS = {
 
 
 def overview() -> str:
-    lines = [f"  {name:<10}{summary}" for name, (summary, _) in COMMANDS.items()]
+    lines = [f"  {name:<11}{summary}" for name, (summary, _) in COMMANDS.items()]
     return "\n".join([
         "Cascaded channel estimation through a reconfigurable intelligent surface.",
         "", "usage: risnet COMMAND [key=value ...]", "", *lines, "",

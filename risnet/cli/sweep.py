@@ -13,7 +13,7 @@ from risnet.cli.table import print_table
 from risnet.cli.worker import launch
 from risnet.config.compose import Config, load_config
 from risnet.core.errors import ResultWarning
-from risnet.experiments import style
+from risnet.experiments import rates, style
 from risnet.experiments.plan import Unit, points, under_overrides, units
 from risnet.experiments.plots import figure_of, write_events
 from risnet.experiments.summary import Row, as_csv, grouped, summarise
@@ -74,6 +74,28 @@ def _print_shortest(rows: list[Row]) -> None:
         print(f"Shortest T at which {name} succeeds on half the draws or more: {found}")
 
 
+def _report_rates(rows: list[rates.Rate], config: Config, folder: Path) -> None:
+    write_text(folder / "rates.csv", as_csv(rows, rates.FORMAT_VERSION))
+    figure = rates.rate_figure(rows, config)
+    for name in ("rates.png", "rates.pdf"):
+        style.save(figure, folder / name)
+    for case, found in grouped(rows, "case").items():
+        lines = [
+            [
+                row.label,
+                f"{row.value} {row.second_value}".strip(),
+                f"{row.gross_rate:.2f}",
+                f"{row.net_rate:.2f}",
+            ]
+            for curve in grouped(found, "estimator").values()
+            for row in curve
+        ]
+        axes = f"{found[0].parameter} {found[0].second_parameter}".strip()
+        print_table([case, axes, "rate (bit/s/Hz)", "net of the pilots"], lines)
+        print()
+    print(f"Wrote rates.csv, rates.png and rates.pdf in {folder}")
+
+
 @contextmanager
 def _progress(todo: list[Unit]) -> Iterator[None]:
     """A bar that counts result files, wherever they are computed."""
@@ -126,6 +148,8 @@ def run(overrides: list[str]) -> None:
     for case in grouped(rows, "case").values():
         _print_case(case)
         print()
+    if config["rate"]["power"] is not None:
+        _report_rates(rates.summarise_rates(config, sweep), config, folder)
     print(f"Wrote results.csv, plot.png, plot.pdf and events/ in {folder}", flush=True)
     for concern in concerns:
         warnings.warn(concern, ResultWarning, stacklevel=1)

@@ -10,6 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from risnet.api import check_link_options
+from risnet.channels.scenario import PhysicalScenario
 from risnet.config.compose import Config
 from risnet.config.objects import build, build_estimator, dtype_named, target_of
 from risnet.core.devices import resolve_device
@@ -105,6 +107,11 @@ def points(config: Config) -> list[Point]:
     for name in ("cases", "published"):
         if not isinstance(config[name], dict | None):
             raise InputError(f"{name} must be a mapping or null, not {config[name]!r}")
+    if not isinstance(config["rate"], dict):
+        raise InputError("give rate.power=..., and optionally rate.coherence and rate.bits")
+    if with_rates := config["rate"]["power"] is not None:
+        check_link_options(config["rate"]["power"], config["rate"]["bits"], "rate.")
+        check_count("rate.coherence", config["rate"]["coherence"])
     dtype_named(config["dtype"])
     resolve_device(config["device"])
     found = [
@@ -113,7 +120,9 @@ def points(config: Config) -> list[Point]:
         for point in _case_points(label, own, config)
     ]
     for point in found:
-        build(point.scenario)
+        scenario = build(point.scenario)
+        if with_rates and (not isinstance(scenario, PhysicalScenario) or scenario.noise_var == 0):
+            raise InputError("rate.power needs a physical scenario with noise, such as rician")
         build_estimator(point.estimator, f"methods.{point.name}")
     return found
 
@@ -152,6 +161,7 @@ def units(config: Config, sweep: list[Point]) -> list[list[Unit]]:
     """The units of each point. Blocks depend on `block` alone, never on the workers."""
     digest = cache(lambda file: hashlib.sha256(file.read_bytes()).hexdigest())
     shared = [_code_digest(), *(config[key] for key in ("seed", "dtype", "give_noise"))]
+    shared += [config["rate"][key] for key in ("power", "bits")]
     found = []
     for point in sweep:
         identity = [*shared, _fingerprint(point.scenario, digest), _fingerprint(point.estimator, digest)]

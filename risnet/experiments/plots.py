@@ -37,21 +37,21 @@ def _position(parameter: str, value: Any) -> Any:
     )
 
 
-def _positions(rows: list[Row]) -> list[Any]:
+def positions(rows: list[Any]) -> list[Any]:
     """Numbers if all values are different numbers, and else categories."""
     found = [_position(row.parameter, row.value) for row in rows]
     numeric = not any(isinstance(x, str) for x in found) and len(set(found)) == len(found)
     return found if numeric else [str(row.value) for row in rows]
 
 
-def _axis_label(parameter: str) -> str:
+def axis_label(parameter: str) -> str:
     return _AXIS_LABELS.get(parameter.removeprefix("scenario."), parameter)
 
 
 def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool) -> None:
     shown = [row for row in rows if row.estimator != BOUND or row.mean_db > _ZERO_DB]
     for name, curve in grouped(shown, "estimator").items():
-        x = [row.case for row in curve] if by_case else _positions(curve)
+        x = [row.case for row in curve] if by_case else positions(curve)
         if not isinstance(x[0], str):
             x, curve = map(
                 list, zip(*sorted(zip(x, curve, strict=True), key=lambda pair: pair[0]), strict=True)
@@ -65,9 +65,7 @@ def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool)
         else:
             panel.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
         panel.plot(x, means, label=labels[name], **look)
-    panel.set(
-        xlabel="" if by_case else _axis_label(rows[0].parameter), ylabel=f"{LABELS[rows[0].error]} (dB)"
-    )
+    panel.set(xlabel="" if by_case else axis_label(rows[0].parameter), ylabel=f"{LABELS[rows[0].error]} (dB)")
     if by_case:
         panel.tick_params("x", rotation=60)
 
@@ -90,7 +88,7 @@ def _phase_diagram(panel: Axes, rows: list[Row], threshold: float | None) -> Non
         panel.plot([], [], color="red", label=f"{shown[0].label} at {threshold:g} dB")
         passed = np.reshape([row.mean_db < threshold for row in measured], shape)
         panel.plot(x[passed], y[passed], "kx", label=f"{measured[0].label} below {threshold:g} dB")
-    panel.set(xlabel=_axis_label(rows[0].parameter), ylabel=_axis_label(rows[0].second_parameter))
+    panel.set(xlabel=axis_label(rows[0].parameter), ylabel=axis_label(rows[0].second_parameter))
 
 
 def figure_of(rows: list[Row], config: Config) -> Figure:
@@ -144,7 +142,7 @@ def write_events(rows: list[Row], figure: Figure, folder: Path) -> None:
                     f"{row.case or 'sweep'}{second}/{LABELS[row.error]} (dB) against {row.parameter}", []
                 ).append(row)
             for tag, chart in charts.items():
-                x = _positions(chart)
+                x = positions(chart)
                 whole = all(not isinstance(value, str) and value == int(value) for value in x)
                 for step, row in sorted(
                     zip(map(int, x) if whole else range(len(x)), chart, strict=True), key=lambda pair: pair[0]

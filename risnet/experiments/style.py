@@ -17,6 +17,8 @@ _LOOKS = {
     "somp": ("#7B3294", "P"),
     "lmmse": ("#008B8B", "p"),
     "least_squares": ("#A6A600", "*"),
+    "true_channels": ("#000000", "_"),
+    "random_phases": ("#777777", "."),
     "oracle": ("#555555", "x"),
     "structured_oracle": ("#000000", "+"),
     "concatenated_lr": ("#E69F00", "^"),
@@ -31,7 +33,8 @@ BOUND = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 def look(name: str, index: int = 0) -> dict[str, Any]:
     """Line properties of a known estimator, or else of the `index`-th unknown one."""
     colour, marker = _LOOKS.get(name, _SPARE[index % len(_SPARE)])
-    return {"color": colour, "marker": marker, "markersize": 4, "linestyle": ":" if "oracle" in name else "-"}
+    helped = "oracle" in name or name in ("true_channels", "random_phases")
+    return {"color": colour, "marker": marker, "markersize": 4, "linestyle": ":" if helped else "-"}
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:

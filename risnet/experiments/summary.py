@@ -3,7 +3,8 @@
 import csv
 import io
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.stats import bootstrap
@@ -16,6 +17,7 @@ from risnet.experiments.work import FORMAT_VERSION, read_unit
 
 BOUND = "replica_bound"
 _PREDICTION_MARGIN_DB = 3
+AnyRow = TypeVar("AnyRow")
 
 
 class Row(NamedTuple):
@@ -61,7 +63,7 @@ def _interval(errors: np.ndarray) -> tuple[float | None, float | None]:
     return float(low), float(high)
 
 
-def _place(point: Point) -> tuple[str, str, Any, str, Any]:
+def place(point: Point) -> tuple[str, str, Any, str, Any]:
     return point.case, point.parameter, point.value, point.second_parameter, point.second_value
 
 
@@ -86,7 +88,7 @@ def _rows(point: Point, results: list[dict[str, Any]], success_db: float | None)
         # The cascade does not depend on how each element's scale is resolved.
         label = "" if name == "cascade" and helped.startswith("scale") else helped
         figures = float(_db(x.mean())), float(_db(np.median(x))), *_interval(x), float(_db(x.max()))
-        row = Row(*_place(point), point.name, label, name, *figures, **shared)
+        row = Row(*place(point), point.name, label, name, *figures, **shared)
         if name in predicted:
             close = np.abs(_db(predicted[name] / x)) <= _PREDICTION_MARGIN_DB
             row = row._replace(predicted_within_3db=float(close.mean()))
@@ -105,29 +107,30 @@ def summarise(config: Config, sweep: list[list[Unit]]) -> tuple[list[Row], list[
         rows += _rows(point, results, config["success_db"])
         for text in (text for result in results for text in result["warnings"][:1]):
             warnings.setdefault(
-                (point.name, repr(_place(point))), f"{point.name} at {point.parameter}={point.value}: {text}"
+                (point.name, repr(place(point))), f"{point.name} at {point.parameter}={point.value}: {text}"
             )
-        if repr(_place(point)) not in bounds:
+        if repr(place(point)) not in bounds:
             bound = build(point.scenario).bound().items()
-            bounds[repr(_place(point))] = [
-                Row(*_place(point), BOUND, "", name, float(_db(x))) for name, x in bound
+            bounds[repr(place(point))] = [
+                Row(*place(point), BOUND, "", name, float(_db(x))) for name, x in bound
             ]
     return rows + [row for found in bounds.values() for row in found], list(warnings.values())
 
 
-def as_csv(rows: list[Row]) -> str:
+def as_csv(rows: Sequence[Any], version: int = FORMAT_VERSION) -> str:
+    """A table of named tuples of one type."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*Row._fields, "format_version"])
+    writer.writerow([*rows[0]._fields, "format_version"])
     for row in rows:
         cells = [f"{cell:.7g}" if isinstance(cell, float) and math.isfinite(cell) else cell for cell in row]
-        writer.writerow([*cells, FORMAT_VERSION])
+        writer.writerow([*cells, version])
     return text.getvalue()
 
 
-def grouped(rows: list[Row], field: str) -> dict[str, list[Row]]:
+def grouped(rows: Sequence[AnyRow], field: str) -> dict[str, list[AnyRow]]:
     """The rows by one of their text fields, in order of appearance."""
-    groups: dict[str, list[Row]] = {}
+    groups: dict[str, list[AnyRow]] = {}
     for row in rows:
         groups.setdefault(getattr(row, field), []).append(row)
     return groups

@@ -15,6 +15,7 @@ from risnet.config.objects import build, build_estimator, dtype_named
 from risnet.core.devices import resolve_device, threads
 from risnet.core.errors import InputError
 from risnet.core.trees import move
+from risnet.experiments.achieved import achieved_rate, reference_rates
 from risnet.experiments.plan import Unit
 from risnet.io.atomic import write_text
 
@@ -58,6 +59,10 @@ def _do(unit: Unit, config: Config) -> None:
         "predicted": {name: x.tolist() for name, x in (estimate.predicted_nmse or {}).items()},
         "warnings": notes + [str(w.message) for w in caught or () if issubclass(w.category, UserWarning)],
     }
+    if config["rate"]["power"] is not None:
+        options = config["rate"]["power"], config["rate"]["bits"]
+        rates = {"estimate": achieved_rate(estimate, sample, *options), **reference_rates(sample, *options)}
+        result["rates"] = {name: x.tolist() for name, x in rates.items()}
     write_text(unit.path, json.dumps(result))
 
 

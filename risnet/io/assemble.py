@@ -5,12 +5,11 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from risnet.core.errors import InputError, check_choice
-from risnet.core.estimate import Estimate
+from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.problem import (
     GEOMETRY,
     AngularProblem,
@@ -20,13 +19,7 @@ from risnet.core.problem import (
     check_geometry,
     check_link_or_phases,
 )
-
-_AXES = {
-    "Y": ("M", "T"), "X": ("K", "T"), "H_direct": ("M", "K"), "phases": ("L", "T"),
-    "true_H_direct": ("M", "K"),
-    "H_bar": ("M", "L"), "H_RB": ("M", "L"), "H_UR": ("L", "K"),
-    "H_0": ("M", "L'"), "A_B": ("M", "M'"), "R": ("L'", "L'"), "S": ("M'", "L'"), "G": ("L'", "K"),
-}  # fmt: skip
+from risnet.io.named import AXES, as_tensor, as_vector, draws_first, per_draw
 
 
 class _Form(NamedTuple):
@@ -56,11 +49,17 @@ class Assembled(NamedTuple):
     used: tuple[str, ...]
     H_direct: Tensor | None
 
-    def whole(self, estimate: Estimate) -> Estimate:
-        """`estimate`, with the direct path that was given added to any that it found."""
-        if self.H_direct is None or "H_direct" not in estimate.channels:
+    def whole(self, estimate: Estimate, always: bool = False) -> Estimate:
+        """`estimate`, with the direct path that was given added to any that it found.
+
+        With `always`, an estimate of H_RB and H_UR that has no direct path gets the given one.
+        """
+        channels = estimate.channels
+        if self.H_direct is None or not ("H_direct" in channels or (always and "H_UR" in channels)):
             return estimate
-        found = estimate.H_direct
+        like = next(iter(estimate.means.values()))
+        nothing = like.new_zeros(len(like), *self.H_direct.shape[1:])
+        found = channels.get("H_direct", Gaussian(nothing, nothing.real))
         total = found._replace(mean=found.mean + self.H_direct.to(found.mean))
         return estimate._replace(channels=estimate.channels | {"H_direct": total})
 
@@ -92,96 +91,8 @@ def keys_needed(present: set[str]) -> list[str]:
     return [key for key in itertools.chain(*_form(present)) if key in present]
 
 
-def _tensor(key: str, value: Any) -> Tensor:
-    if not isinstance(value, Tensor):
-        try:
-            array = np.asarray(value)
-        except ValueError:
-            raise InputError(f"{key} must be a numeric array, but its rows differ in length") from None
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{key} must be a numeric array, not text, cells or objects")
-        single = array.dtype.kind in "fc" and array.real.itemsize <= 4
-        kinds = (np.complex128, np.complex64) if array.dtype.kind == "c" else (np.float64, np.float32)
-        value = torch.from_numpy(
-            np.require(array.astype(kinds[single], order="C", copy=False), requirements="W")
-        )
-    if not (value.is_floating_point() or value.is_complex()):
-        value = value.double()
-    if value.numel() == 0:
-        raise InputError(f"{key} is empty")
-    if not bool(value.isfinite().all()):
-        raise InputError(f"{key} holds NaN or Inf")
-    return value
-
-
-def _real(key: str, value: Tensor) -> Tensor:
-    """A row, a column or a scalar as a flat double vector."""
-    if value.is_complex() and bool(value.imag.any()):
-        raise InputError(f"{key} must be real")
-    if value.numel() != max(value.shape, default=1):
-        raise InputError(f"{key} must be a scalar or a vector, not {_show(value)}")
-    return value.real.double().flatten()
-
-
-def _show(value: Tensor) -> str:
-    return "x".join(map(str, value.shape)) or "a scalar"
-
-
-def _clash(matrices: Mapping[str, Tensor], last: Mapping[str, bool], known: Mapping[str, int]) -> str | None:
-    """The first contradiction, if the keys marked in `last` have their draws on the last axis."""
-    sizes = {axis: (size, "ris_shape") for axis, size in known.items()}
-    for key, value in matrices.items():
-        shape = list(value.shape)
-        draws = shape.pop(-1 if last[key] else 0) if value.ndim == 3 else 1
-        for axis, size in [*zip(_AXES[key], shape, strict=True), *[("draws", draws)] * (draws > 1)]:
-            expected, source = sizes.setdefault(axis, (size, f"{key} ({_show(value)})"))
-            if size != expected:
-                return (
-                    f"{key} ({_show(value)}, read as {' x '.join(_AXES[key])}) has {axis} = {size}, "
-                    f"but {source} has {axis} = {expected}"
-                )
-    return None
-
-
-def _draws_first(matrices: dict[str, Tensor], known: dict[str, int], prefer_last: bool) -> dict[str, Tensor]:
-    """Find each array's axis of draws: by the convention, or else by the only reading that fits."""
-    for key, value in matrices.items():
-        if value.ndim not in (2, 3):
-            axes = " x ".join(_AXES[key])
-            raise InputError(f"{key} must be {axes}, with an optional axis of draws, not {_show(value)}")
-    uniform = [dict.fromkeys(matrices, last) for last in (prefer_last, not prefer_last)]
-    fitting = [last for last in uniform if _clash(matrices, last, known) is None][:1]
-    if not fitting:
-        choices = [(False, True) if value.ndim == 3 else (False,) for value in matrices.values()]
-        mixed = (dict(zip(matrices, choice, strict=True)) for choice in itertools.product(*choices))
-        fitting = [last for last in mixed if _clash(matrices, last, known) is None]
-    if not fitting:
-        raise InputError(f"clashing shapes: {_clash(matrices, uniform[0], known)}")
-    if len(fitting) > 1:
-        unclear = ", ".join(key for key in matrices if len({last[key] for last in fitting}) > 1)
-        raise InputError(
-            f"ambiguous shapes: the draws of {unclear} could be first or last; use one order throughout"
-        )
-    return {
-        key: value[None] if value.ndim == 2 else value.movedim(-1, 0) if fitting[0][key] else value
-        for key, value in matrices.items()
-    }
-
-
-def _scalar(key: str, value: Tensor, draws: int) -> Tensor:
-    value = _real(key, value)
-    if len(value) not in (1, draws):
-        raise InputError(f"{key} has {len(value)} values: give one, or one for each of the {draws} draws")
-    if key == "noise_var":
-        if bool((value < 0).any()):
-            raise InputError("noise_var is negative: it is a linear variance, not decibels")
-    elif bool((value <= 0).any()) or (key.startswith("lambda") and bool((value > 1).any())):
-        raise InputError(f"{key} must be {'in (0, 1]' if key.startswith('lambda') else 'positive'}")
-    return value
-
-
 def _shape(key: str, value: Tensor) -> tuple[int, int]:
-    sides = _real(key, value).tolist()
+    sides = as_vector(key, value).tolist()
     if len(sides) != 2 or any(side < 1 or side != int(side) for side in sides):
         axes = "L1, L2" if key == "ris_shape" else "M1, M2"
         raise InputError(f"{key} must be two positive whole numbers ({axes}), not {sides[:4]}")
@@ -190,7 +101,7 @@ def _shape(key: str, value: Tensor) -> tuple[int, int]:
 
 def _geometry(values: dict[str, Tensor], M: int) -> dict[str, Any]:
     given = {
-        key: _shape(key, value) if key == "bs_shape" else _real(key, value).tolist()
+        key: _shape(key, value) if key == "bs_shape" else as_vector(key, value).tolist()
         for key, value in values.items()
         if key in GEOMETRY
     }
@@ -230,7 +141,7 @@ def assemble(
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128, None))
     form = _form(set(arrays))
-    values = {key: _tensor(key, arrays[key]) for key in itertools.chain(*form) if key in arrays}
+    values = {key: as_tensor(key, arrays[key]) for key in itertools.chain(*form) if key in arrays}
     values = {key: value.to(values["Y"].device) for key, value in values.items()}
     dtype = dtype or (
         torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128
@@ -239,8 +150,8 @@ def assemble(
         {"ris_shape": _shape("ris_shape", values["ris_shape"])} if form is _PHYSICAL else {}
     )
     known = {"L": math.prod(fields["ris_shape"])} if fields else {}
-    given = {key: value for key, value in values.items() if key in _AXES}
-    matrices = _draws_first(given, known, prefer_last)
+    given = {key: value for key, value in values.items() if key in AXES}
+    matrices = draws_first(given, known, prefer_last)
     draws = max(len(value) for value in matrices.values())
     direct = matrices.pop("H_direct", None)
     if direct is not None:
@@ -251,9 +162,9 @@ def assemble(
 
     fields |= {key: _cast(key, value, dtype) for key, value in matrices.items()}
     fields |= {
-        key: _scalar(key, value, draws)
+        key: per_draw(key, value, draws)
         for key, value in values.items()
-        if key not in (*_AXES, "ris_shape", *GEOMETRY)
+        if key not in (*AXES, "ris_shape", *GEOMETRY)
     }
     fields["Y"] = fields["Y"].expand(draws, -1, -1)
     truth = {key.removeprefix("true_"): fields.pop(key) for key in form.truth if key in fields}

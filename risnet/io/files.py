@@ -1,6 +1,7 @@
 """Problem files and result files. docs/files.md describes both."""
 
 import json
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from risnet.core.problem import GEOMETRY, Sample, lacks_link
 from risnet.core.trees import map_tensors
 from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
-from risnet.io.containers import is_matlab, read_arrays, write_arrays
+from risnet.io.containers import Contents, is_matlab, read_arrays, write_arrays
 
 FORMAT_VERSION = 2
 # A file that needs nothing of version 2 is marked as version 1, so that older releases open it.
@@ -22,20 +23,29 @@ _SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade"}
 _MAT_VARIABLE_BYTES = 2**31
 
 
-def read_problem(path: Path, dtype: torch.dtype | None = None) -> tuple[Assembled, list[str]]:
-    """The problem in a file, and the names of the variables that were not used."""
+def read_versioned(
+    path: Path, keys: Collection[str], anchor: str, choose: Callable[[set[str]], Collection[str]]
+) -> Contents:
+    """`read_arrays` of a problem or a result, less the unset arrays. A newer format is refused."""
 
-    def choose(present: set[str]) -> list[str]:
-        return [*keys_needed(present), *present & {"format_version"}]
+    def with_version(present: set[str]) -> list[str]:
+        return [*choose(present - {"format_version"}), *present & {"format_version"}]
 
-    arrays, names, matlab = read_arrays(path, (*KEYS, "format_version"), anchor="Y", choose=choose)
+    arrays, names, matlab = read_arrays(path, (*keys, "format_version"), anchor, with_version)
     version = np.asarray(arrays.pop("format_version", FORMAT_VERSION))
     if version.dtype.kind in "iuf" and (version > FORMAT_VERSION).any():
         raise InputError(
             f"{path} has format version {version.max():g}, newer than {FORMAT_VERSION}: upgrade risnet"
         )
     # MATLAB's [] is the usual way to leave a field unset.
-    given = {key: value for key, value in arrays.items() if np.size(value) > 0 or key in ("Y", "X")}
+    return Contents(
+        {key: x for key, x in arrays.items() if np.size(x) > 0 or key in ("Y", "X")}, names, matlab
+    )
+
+
+def read_problem(path: Path, dtype: torch.dtype | None = None) -> tuple[Assembled, list[str]]:
+    """The problem in a file, and the names of the variables that were not used."""
+    given, names, matlab = read_versioned(path, KEYS, "Y", keys_needed)
     try:
         assembled = assemble(given, prefer_last=matlab, dtype=dtype)
     except InputError as error:
@@ -52,6 +62,11 @@ def load_problem(path: str | Path, dtype: torch.dtype | None = None) -> Sample:
     return read_problem(Path(path), dtype)[0].sample
 
 
+def default_output(source: Path, kind: str) -> str:
+    """NAME_kind in the current folder, in the format of `source`."""
+    return f"{source.stem}_{kind}{'.mat' if source.suffix.lower() == '.mat' else '.npz'}"
+
+
 def check_output(path: Path, largest_variable: int, *inputs: Path) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     target = path.resolve()
@@ -62,7 +77,8 @@ def check_output(path: Path, largest_variable: int, *inputs: Path) -> None:
     check_writable(path)
 
 
-def _stored(value: Tensor, matlab: bool, drop_draws: bool) -> np.ndarray:
+def stored(value: Tensor, matlab: bool, drop_draws: bool) -> np.ndarray:
+    """`value` (B, ...) with its draws where the file's format has them, or its only draw."""
     array = value.detach().resolve_conj().cpu().numpy()
     if drop_draws:
         return array[0]
@@ -81,7 +97,7 @@ def save_problem(path: str | Path, sample: Sample) -> None:
     for key, value in {**sample.problem._asdict(), **truth}.items():
         if isinstance(value, Tensor):
             shared = len(value) < draws or (value.ndim == 1 and bool((value == value[0]).all()))
-            arrays[key] = _stored(value, is_matlab(path), drop_draws=shared)
+            arrays[key] = stored(value, is_matlab(path), drop_draws=shared)
         elif value is not None:
             arrays[key] = np.array(value)
     version = 2 if lacks_link(sample.problem) else _version(arrays)
@@ -104,6 +120,6 @@ def save_result(
     tensors |= {f"predicted_nmse_{name}": value for name, value in (estimate.predicted_nmse or {}).items()}
     drop = not draws_axis and len(estimate.converged) == 1
     arrays = {
-        key: _stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None
+        key: stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None
     }
     write_arrays(path, {**arrays, "settings": json.dumps(settings or {}), "format_version": _version(arrays)})

@@ -17,7 +17,7 @@ from risnet.config.objects import target_of
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help_lists_every_option_and_its_examples_compose(command, name):
     text = command(name, "--help")
-    required = {"estimate": ["input=p"], "simulate": ["output=p"]}.get(name, [])
+    required = {"estimate": ["input=p"], "configure": ["input=r"], "simulate": ["output=p"]}.get(name, [])
     assert all(key in text for key in load_config(name, required)) and name in command("--help")
     for example in COMMANDS[name][1]:
         assert load_config(name, example.split())
@@ -90,6 +90,11 @@ def test_an_oracle_is_labelled_and_needs_the_truth(command, refusal):
 def test_demo(command, tmp_path):
     text = command("demo", "draws=1")
     assert all(re.search(rf"{name} +-\d", text) for name in ("algorithm1", "unfolded", "structured"))
+    rates = [
+        float(re.search(rf"{name} +(?:-\S+ +)?(\S+)", text)[1])
+        for name in ("random phases", "joint", "true channels")
+    ]
+    assert rates == sorted(rates)
     assert (tmp_path / "outputs/demo.png").read_bytes().startswith(b"\x89PNG")
 
 

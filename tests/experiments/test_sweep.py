@@ -10,6 +10,7 @@ import pytest
 from small import RICIAN_OPTIONS, mean_db, rician, single
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import risnet
 from risnet import MessagePassing, Sample, save_problem
 from risnet.config.compose import choices, load_config
 from risnet.experiments.plan import points
@@ -202,3 +203,23 @@ def test_a_sweep_without_H_bar_reports_the_cascade_alone(command):
     assert (
         errors["joint"] < errors["lmmse"] - 3 and row(rows, estimator="joint")["predicted_within_3db"] == "1"
     )
+
+
+def test_rates_are_those_on_the_true_channels_gross_and_net(command, refusal, tmp_path):
+    options = ["experiment=net_rate", *RICIAN_OPTIONS, "estimators=[joint]", "values=[60,20]", "draws=3"]
+    command("sweep", *options, "rate.coherence=100", "output_dir=out")
+    with open("out/rates.csv") as file:
+        rows = list(csv.DictReader(file))
+    sample = single(rician(T=60, phases="random", slow_clusters=2, inverse_noise_db=90, give_H_bar=False))
+    found = risnet.configure(risnet.Joint()(sample.problem._replace(noise_var=None)), noise_var=1e-9)
+    expected = float(risnet.sum_rate(*sample.truth.values(), *found[:2], 1e-9).mean())
+    ours, true, random = (
+        row(rows, estimator=x, value=60) for x in ("joint", "true_channels", "random_phases")
+    )
+    assert (float(ours["gross_rate"]), float(ours["net_rate"])) == pytest.approx(
+        (expected, 0.4 * expected), rel=1e-3
+    )
+    assert float(random["gross_rate"]) < expected < float(true["gross_rate"]) and true["help_from_truth"]
+    assert (tmp_path / "out/rates.png").exists() and len(rows) == 6
+    assert "Reusing" not in command("sweep", *options, "rate.bits=1", "output_dir=out")
+    assert "physical scenario" in refusal("sweep", "scenario=prior", "rate.power=1")

@@ -1,0 +1,113 @@
+"""Channels to configure for, from an estimate, named arrays or a file; and files of configurations."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risnet.control.rate import Downlink
+from risnet.control.search import Configuration
+from risnet.core.errors import InputError
+from risnet.core.estimate import Estimate
+from risnet.core.power import abs2
+from risnet.io.containers import is_matlab, write_arrays
+from risnet.io.files import read_versioned, stored
+from risnet.io.named import as_tensor, as_vector, draws_first, per_draw
+
+FORMAT_VERSION = 1
+_CHANNELS = ("H_RB", "H_UR", "H_direct")
+_VARIANCES = tuple(f"{name}_var" for name in _CHANNELS)
+_KEYS = (*_CHANNELS, *_VARIANCES, "true_H_direct", "noise_var", "predicted_nmse_cascade")
+
+
+def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
+    """What is needed of an estimate or of named arrays, under the names of a result file."""
+    if isinstance(source, Estimate):
+        predicted = (source.predicted_nmse or {}).get("cascade")
+        variances = {f"{name}_var": channel.var for name, channel in source.channels.items()}
+        source = {
+            **source.means,
+            **variances,
+            "noise_var": source.noise_var,
+            "predicted_nmse_cascade": predicted,
+        }
+    if not isinstance(source, Mapping):
+        raise InputError(f"give an Estimate, or a mapping with H_RB and H_UR, not {type(source).__name__}")
+    arrays = {key: source[key] for key in _KEYS if source.get(key) is not None}
+    if "true_H_direct" in arrays:  # In a problem file it goes with the true H_RB and H_UR.
+        arrays["H_direct"] = arrays.pop("true_H_direct")
+    return arrays
+
+
+def _calibrated(link: Downlink, predicted: Tensor) -> Downlink:
+    """Scale the variances to the cascade's `predicted` NMSE (B|1,), in which the errors partly cancel."""
+    H, H_var = (x.double().sum(1, True) for x in (abs2(link.H_RB.to(torch.complex128)), link.H_RB_var))
+    U, U_var = abs2(link.H_UR.to(torch.complex128)), link.H_UR_var
+    error = H @ U_var + H_var @ (U + U_var)
+    implied = (error / (error + H @ U + 1e-300)).mean((1, 2))
+    factor = (predicted / (implied + 1e-300)).clamp(max=1)[:, None, None]
+    return link._replace(H_RB_var=link.H_RB_var * factor, H_UR_var=link.H_UR_var * factor)
+
+
+def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Downlink, bool]:
+    """Check what `arrays_of` returns, and say whether it had an axis of draws."""
+    if missing := [key for key in ("H_RB", "H_UR") if key not in arrays]:
+        raise InputError(
+            f"missing {', '.join(missing)}: give the result of a physical problem, or H_RB and H_UR"
+        )
+    if "noise_var" not in arrays:
+        raise InputError("missing noise_var: give the variance of the users' noise")
+    values = {key: as_tensor(key, value, allow_nan=key in _VARIANCES) for key, value in arrays.items()}
+    values = {key: value.detach().to(values["H_RB"].device) for key, value in values.items()}
+    given = {key: value for key, value in values.items() if key in (*_CHANNELS, *_VARIANCES)}
+    matrices = draws_first(given, {}, prefer_last)
+    draws, H, U = max(map(len, matrices.values())), matrices["H_RB"], matrices["H_UR"]
+    noise = per_draw("noise_var", values["noise_var"], draws)
+    if bool((noise == 0).any()):
+        raise InputError("noise_var is 0, so every rate is infinite: give the variance of the users' noise")
+
+    dtype = torch.complex64 if H.dtype in (torch.float32, torch.complex64) else torch.complex128
+    matrices.setdefault("H_direct", H.new_zeros(1, H.shape[1], U.shape[2]))
+    means = [matrices[name].to(dtype).expand(draws, -1, -1) for name in _CHANNELS]
+    variances = [
+        matrices.get(name, x.real * 0).real.double().nan_to_num(0).expand_as(x)
+        for name, x in zip(_VARIANCES, means, strict=True)
+    ]
+    if negative := [name for name, x in zip(_VARIANCES, variances, strict=True) if bool((x < 0).any())]:
+        raise InputError(f"{negative[0]} is negative: it is a linear variance, not decibels")
+    link = Downlink._make((*means, *variances, noise.expand(draws)))
+    if "predicted_nmse_cascade" in values:
+        link = _calibrated(link, per_draw("predicted_nmse_cascade", values["predicted_nmse_cascade"], draws))
+    return link, any(value.ndim == 3 for value in given.values())
+
+
+def check_weights(weights: Any, K: int) -> Tensor | None:
+    """The users' weights as (K,), or None."""
+    if weights is None:
+        return None
+    values = as_vector("weights", as_tensor("weights", weights))
+    if len(values) != K or bool((values < 0).any()) or not bool(values.any()):
+        raise InputError(f"weights must be {K} numbers, one for each user, none negative and not all 0")
+    return values
+
+
+def read_downlink(path: Path, noise_var: float | None) -> tuple[Downlink, bool, list[str]]:
+    """`downlink` of a file, and the variables that it did not use. A `noise_var` replaces the file's."""
+    arrays, names, matlab = read_versioned(path, _KEYS, "H_RB", lambda present: present)
+    used = {key.lower() for key in (*arrays, "format_version")}
+    try:
+        found = downlink(arrays_of(arrays) | ({} if noise_var is None else {"noise_var": noise_var}), matlab)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return *found, [name for name in names if name.lower() not in used]
+
+
+def save_configuration(path: Path, found: Configuration, settings: dict[str, Any], draws_axis: bool) -> None:
+    """Write a configuration, with `settings` as JSON text."""
+    arrays = {key: stored(value, is_matlab(path), not draws_axis) for key, value in found._asdict().items()}
+    if is_matlab(path) and not draws_axis:
+        arrays["theta"] = arrays["theta"][:, None]
+    write_arrays(path, {**arrays, "settings": json.dumps(settings), "format_version": FORMAT_VERSION})

@@ -1,0 +1,108 @@
+"""Arrays as a user names them: their types, their axes, and where their draws are."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risnet.core.errors import InputError
+
+AXES = {
+    "Y": ("M", "T"), "X": ("K", "T"), "H_direct": ("M", "K"), "phases": ("L", "T"),
+    "true_H_direct": ("M", "K"), "H_RB_var": ("M", "L"), "H_UR_var": ("L", "K"), "H_direct_var": ("M", "K"),
+    "H_bar": ("M", "L"), "H_RB": ("M", "L"), "H_UR": ("L", "K"),
+    "H_0": ("M", "L'"), "A_B": ("M", "M'"), "R": ("L'", "L'"), "S": ("M'", "L'"), "G": ("L'", "K"),
+}  # fmt: skip
+
+
+def as_tensor(key: str, value: Any, allow_nan: bool = False) -> Tensor:
+    """A floating-point tensor that is not empty, and finite but for NaN where that is allowed."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{key} must be a numeric array, but its rows differ in length") from None
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{key} must be a numeric array, not text, cells or objects")
+        single = array.dtype.kind in "fc" and array.real.itemsize <= 4
+        kinds = (np.complex128, np.complex64) if array.dtype.kind == "c" else (np.float64, np.float32)
+        value = torch.from_numpy(
+            np.require(array.astype(kinds[single], order="C", copy=False), requirements="W")
+        )
+    if not (value.is_floating_point() or value.is_complex()):
+        value = value.double()
+    if value.numel() == 0:
+        raise InputError(f"{key} is empty")
+    if not bool((value.isfinite() | (value.isnan() & allow_nan)).all()):
+        raise InputError(f"{key} holds NaN or Inf")
+    return value
+
+
+def as_vector(key: str, value: Tensor) -> Tensor:
+    """A row, a column or a scalar as a flat double vector."""
+    if value.is_complex() and bool(value.imag.any()):
+        raise InputError(f"{key} must be real")
+    if value.numel() != max(value.shape, default=1):
+        raise InputError(f"{key} must be a scalar or a vector, not {_show(value)}")
+    return value.real.double().flatten()
+
+
+def _show(value: Tensor) -> str:
+    return "x".join(map(str, value.shape)) or "a scalar"
+
+
+def _clash(matrices: Mapping[str, Tensor], last: Mapping[str, bool], known: Mapping[str, int]) -> str | None:
+    """The first contradiction, if the keys marked in `last` have their draws on the last axis."""
+    sizes = {axis: (size, "ris_shape") for axis, size in known.items()}
+    for key, value in matrices.items():
+        shape = list(value.shape)
+        draws = shape.pop(-1 if last[key] else 0) if value.ndim == 3 else 1
+        for axis, size in [*zip(AXES[key], shape, strict=True), *[("draws", draws)] * (draws > 1)]:
+            expected, source = sizes.setdefault(axis, (size, f"{key} ({_show(value)})"))
+            if size != expected:
+                return (
+                    f"{key} ({_show(value)}, read as {' x '.join(AXES[key])}) has {axis} = {size}, "
+                    f"but {source} has {axis} = {expected}"
+                )
+    return None
+
+
+def draws_first(matrices: dict[str, Tensor], known: dict[str, int], prefer_last: bool) -> dict[str, Tensor]:
+    """Find each array's axis of draws: by the convention, or else by the only reading that fits."""
+    for key, value in matrices.items():
+        if value.ndim not in (2, 3):
+            axes = " x ".join(AXES[key])
+            raise InputError(f"{key} must be {axes}, with an optional axis of draws, not {_show(value)}")
+    uniform = [dict.fromkeys(matrices, last) for last in (prefer_last, not prefer_last)]
+    fitting = [last for last in uniform if _clash(matrices, last, known) is None][:1]
+    if not fitting:
+        choices = [(False, True) if value.ndim == 3 else (False,) for value in matrices.values()]
+        mixed = (dict(zip(matrices, choice, strict=True)) for choice in itertools.product(*choices))
+        fitting = [last for last in mixed if _clash(matrices, last, known) is None]
+    if not fitting:
+        raise InputError(f"clashing shapes: {_clash(matrices, uniform[0], known)}")
+    if len(fitting) > 1:
+        unclear = ", ".join(key for key in matrices if len({last[key] for last in fitting}) > 1)
+        raise InputError(
+            f"ambiguous shapes: the draws of {unclear} could be first or last; use one order throughout"
+        )
+    return {
+        key: value[None] if value.ndim == 2 else value.movedim(-1, 0) if fitting[0][key] else value
+        for key, value in matrices.items()
+    }
+
+
+def per_draw(key: str, value: Tensor, draws: int) -> Tensor:
+    """A parameter with one value, or one for each draw: (1,) or (draws,)."""
+    value = as_vector(key, value)
+    if len(value) not in (1, draws):
+        raise InputError(f"{key} has {len(value)} values: give one, or one for each of the {draws} draws")
+    if key == "noise_var":
+        if bool((value < 0).any()):
+            raise InputError("noise_var is negative: it is a linear variance, not decibels")
+    elif bool((value <= 0).any()) or (key.startswith("lambda") and bool((value > 1).any())):
+        raise InputError(f"{key} must be {'in (0, 1]' if key.startswith('lambda') else 'positive'}")
+    return value
