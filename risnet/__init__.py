@@ -6,7 +6,7 @@ The names here and in `risnet.baselines` are the public API. All other modules a
 from importlib.metadata import version
 
 from risnet import baselines
-from risnet.api import configure, estimate, make_problem
+from risnet.api import configure, estimate, judge, make_problem
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
 from risnet.channels.scenario import PhysicalScenario, Scenario
@@ -48,6 +48,7 @@ __all__ = [
     "configure",
     "estimate",
     "file_scenario",
+    "judge",
     "load_checkpoint",
     "load_problem",
     "make_problem",

@@ -11,6 +11,7 @@ from torch import nn
 
 from risnet import baselines
 from risnet.checks.concerns import concerns
+from risnet.checks.trust import judged
 from risnet.control.search import Configuration, configuration
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, ResultWarning, check_count, check_number
@@ -110,8 +111,8 @@ def estimate(
 ) -> Estimate:
     """Estimate the channels, without gradients. The arrays are those of `make_problem`.
 
-    The result has an axis of draws if any array has one. A `ResultWarning` says when the problem
-    cannot be solved well.
+    The result has an axis of draws if any array has one. It says which draws are `trusted`, and a
+    `ResultWarning` tells of the others.
 
     Args:
         estimator: a name, such as "joint", "structured" or "unfolded", or a module. None is
@@ -125,11 +126,16 @@ def estimate(
     if chosen.oracle:
         raise InputError("an oracle needs the true H_RB: call the module on a problem that has it as H_bar")
     with torch.no_grad():
-        result = chosen(problem)
-    for concern in concerns(problem, result, chosen):
+        result = judged(problem, chosen(problem), chosen)
+    for concern in concerns(problem, result).values():
         warnings.warn(concern, ResultWarning, stacklevel=2)
     result = assembled.whole(result)
     return result if assembled.batched else map_tensors(lambda x: x[0], result)
+
+
+def judge(problem: AnyProblem, estimate: Estimate, estimator: nn.Module | None = None) -> Estimate:
+    """What a module returned for `problem`, with `trusted` and `reason`. `estimator` is that module."""
+    return judged(problem, estimate, None if estimator is None else as_estimator(estimator))
 
 
 def check_link_options(power: Any, bits: Any, prefix: str = "") -> None:

@@ -42,7 +42,7 @@ def test_the_python_call_warns_of_divergence_and_its_result_can_be_saved_and_sco
         result = risnet.estimate(
             *(x[0] for x in problem[:3]), (4, 4), estimator=risnet.MessagePassing(damping=1)
         )
-    assert any("1 of 1 draws diverged" in str(w.message) for w in caught)
+    assert any("1 of 1 draws the iteration diverged" in str(w.message) for w in caught)
     risnet.save_result(tmp_path / "r.npz", result)
     assert np.load(tmp_path / "r.npz")["H_UR"].shape == (16, 10)
     assert risnet.score(result.means, {"H_RB": truth["H_RB"][0].numpy()})["H_RB"] < 1

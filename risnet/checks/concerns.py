@@ -1,25 +1,44 @@
-"""Reasons to distrust an estimate that show without the truth."""
+"""What to tell the user of the draws that are not trusted."""
 
 import torch
 
-from risnet.checks.fit import divergence, misfit, noise_mismatch, poor_prediction
-from risnet.checks.identifiability import unidentifiable
+from risnet.checks.identifiability import effective_rank, unknowns
 from risnet.core.estimate import Estimate
-from risnet.core.problem import AnyProblem, lacks_link
-from risnet.estimators.base import Estimator
+from risnet.core.problem import AnyProblem
+from risnet.core.reasons import Reason
+from risnet.core.trees import move, select
+from risnet.estimators.noise import measure_noise
+
+_REMEDIES = {
+    Reason.DIVERGED: "Such draws hold an earlier iterate",
+    Reason.NOISE: "It is the variance of a complex entry, in Y's units squared. Left out, it is estimated",
+    Reason.H_BAR: "If they are many, check its conjugation and element order, and look for a direct path",
+    Reason.DIRECT_PATH: "Give it as H_direct, or use estimator=joint, which finds it",
+    Reason.MISFIT: "If they are many, check that the RIS phases are given, and their conjugation and order",
+    Reason.UNIDENTIFIABLE: "Send more pilots, under phases that vary (with estimator=joint or structured)",
+    Reason.UNSUITED: "With constant phases, use estimator=structured",
+    Reason.WEAK: "Send more or stronger pilots. In a very small problem, give noise_var",
+    Reason.FACTORS: "Their cascades are of use, but H_RB and H_UR apart are not",
+}
+
+
+def _detail(reason: Reason, draw: AnyProblem) -> str:
+    """A figure of the first such draw."""
+    draw = move(draw, dtype=torch.complex128)
+    if reason == Reason.NOISE and draw.noise_var is not None:
+        return f" ({float(draw.noise_var[0]):.2g}, against {float(measure_noise(draw)[0]):.2g})"
+    if reason == Reason.UNIDENTIFIABLE:
+        return f": the effective rank is {int(effective_rank(draw))}, for {unknowns(draw)} unknowns"
+    return ""
 
 
 @torch.no_grad()
-def concerns(problem: AnyProblem, estimate: Estimate | None = None, by: Estimator | None = None) -> list[str]:
-    """One sentence for each reason to distrust any estimate of `problem`, and this `estimate` of it.
-
-    `by` is the estimator. One with factors of its own choosing is not held to H_bar.
-    """
-    found = ([] if lacks_link(problem) else unidentifiable(problem)) + noise_mismatch(problem)
-    if estimate is None:
-        return found
-    found += divergence(estimate)
-    if lacks_link(problem):
-        found += poor_prediction(estimate)
-    own_factors = by is not None and (by.ambiguous_scale or "cascade" in estimate.channels)
-    return found if own_factors else found + misfit(problem, estimate)
+def concerns(problem: AnyProblem, estimate: Estimate) -> dict[Reason, str]:
+    """One message for each reason that a draw of a judged `estimate` has."""
+    assert estimate.verdict is not None
+    codes, found = estimate.verdict.tolist(), {}
+    for reason in map(Reason, sorted(set(codes) - {Reason.NONE})):
+        first = codes.index(reason)
+        cause = reason.text + _detail(reason, select(problem, slice(first, first + 1)))
+        found[reason] = f"in {codes.count(reason)} of {len(codes)} draws {cause}. {_REMEDIES[reason]}"
+    return found

@@ -1,74 +1,131 @@
-"""Whether the stated noise and an estimate agree with the received pilots."""
+"""Whether the stated noise, H_bar and an estimate agree with the received pilots. Each answer is (B,)."""
 
-import math
+from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
+from risnet.core.algebra import eigen
 from risnet.core.estimate import Estimate
-from risnet.core.power import mean_power
-from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem, phases_of, sizes_of
-from risnet.core.trees import chunks, select
-from risnet.estimators.noise import measure_noise, noise_of
+from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AngularProblem, AnyProblem, Problem, phases_of
+from risnet.estimators import direct
+from risnet.estimators.noise import has_silent_slots, measure_noise, signal_power
+from risnet.estimators.rank import top_of_noise
 
 _NOISE_FACTOR = 3.0
-_CHUNK = 8
-# The share of the signal that an estimate may leave unexplained, beyond twice the noise.
-_UNEXPLAINED = 0.25
-_USELESS = 0.25
+# Shares of Y's power: what is rounding in the data, and what no estimator here resolves.
+_ROUNDING, _UNRESOLVED = 1e-10, 1e-6
+# The share of the signal that an estimate without error bars may leave unexplained.
+_UNEXPLAINED = 0.15
+# The share of the signal that may arrive where H_bar sends nothing; and where its conjugate does better.
+_MOST_OUTSIDE, _SUSPECT_OUTSIDE = 0.8, 0.2
 
 
-def noise_mismatch(problem: AnyProblem) -> list[str]:
+class Fit(NamedTuple):
+    """An estimate beside the data.
+
+    Attributes:
+        reflected: (B, M, T) Y, less any direct path that was found.  residual: what the estimate leaves.
+        noise: (B,) given, measured, or else the estimator's.  known: (B,) whether it is one of the first two.
+        wrong_noise: (B,) whether the noise that was given is far from that seen in Y.
+    """
+
+    reflected: Tensor
+    residual: Tensor
+    noise: Tensor
+    known: Tensor
+    wrong_noise: Tensor
+
+    @property
+    def signal(self) -> Tensor:
+        return signal_power(self.reflected, self.noise)
+
+    @property
+    def excess(self) -> Tensor:
+        """The residual's power beyond what the noise may have."""
+        entries = self.residual.shape[1] * self.residual.shape[2]
+        return (mean_power(self.residual) - self.noise * (1.1 + 5 / entries**0.5)).clamp(min=0)
+
+
+def _fitted(problem: AnyProblem, means: dict[str, Tensor]) -> Tensor:
+    if isinstance(problem, AngularProblem):
+        return (problem.H_0 + problem.A_B @ means["S"] @ problem.R) @ means["G"] @ problem.X
+    phases = 1 if problem.phases is None else problem.phases
+    if "cascade" in means:
+        users = zip(means["cascade"].unbind(3), problem.X.unbind(1), strict=True)
+        return torch.stack([C @ (phases * x[:, None].expand(-1, C.shape[2], -1)) for C, x in users]).sum(0)
+    return means["H_RB"] @ (phases * (means["H_UR"] @ problem.X))
+
+
+def fit_of(problem: AnyProblem, estimate: Estimate) -> Fit:
+    """Both are in complex128."""
+    means, own, B = estimate.means, estimate.noise_var, len(problem.Y)
+    reflected = problem.Y - means["H_direct"] @ problem.X if "H_direct" in means else problem.Y
+    residual = reflected - _fitted(problem, means)
+    yes = torch.ones(B, dtype=torch.bool, device=residual.device)
+    if problem.noise_var is None and own is not None and has_silent_slots(problem):
+        return Fit(reflected, residual, own.double().expand(B), yes, ~yes)
+    seen, measured = measure_noise(problem)
     if problem.noise_var is None:
-        return []
-    first = select(problem, slice(0, 64))
-    measured, exact = measure_noise(first.Y, first.X, sizes_of(first).L, phases_of(first) is None)
-    rounding = 1e-10 * mean_power(first.Y)
-    ratio = float(((noise_of(first)[0] + rounding) / (measured + rounding)).median())
-    if ratio > _NOISE_FACTOR * (1 if exact else 10) or (exact and ratio < 1 / _NOISE_FACTOR):
-        return [
-            f"noise_var is {ratio:.2g} times the noise seen in Y. It should be the variance of one complex "
-            "entry, in the units of Y squared; leave it out to have it estimated"
-        ]
-    return []
+        noise = seen if own is None else torch.where(measured, seen, own.double())
+        return Fit(reflected, residual, noise, measured, ~yes)
+    given, rounding = problem.noise_var.double().expand(B), _ROUNDING * mean_power(problem.Y)
+    ratio = (given + rounding) / (seen + rounding)
+    # A guess from a few singular values can be far too low by chance.
+    too_high = measured | ((ratio > 10 * _NOISE_FACTOR) & (problem.Y[0].numel() >= 64))
+    wrong = (too_high & (ratio > _NOISE_FACTOR)) | (measured & (ratio < 1 / _NOISE_FACTOR))
+    return Fit(reflected, residual, given, yes, wrong)
 
 
-def misfit(problem: AnyProblem, estimate: Estimate) -> list[str]:
-    if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= estimate.channels.keys():
-        return []
-    count = 0
-    for part, found in zip(chunks(problem, _CHUNK), chunks(estimate.means, _CHUNK), strict=True):
-        H, P = found["H_RB"], found["H_UR"] @ part.X
-        fitted = H @ (P if part.phases is None else part.phases * P)
-        reflected = part.Y - found["H_direct"] @ part.X if "H_direct" in found else part.Y
-        wrong = mean_power(reflected - fitted) > 2 * noise_of(part)[0] + _UNEXPLAINED * mean_power(reflected)
-        if part.H_bar is not None:
-            wrong |= mean_power(H - part.H_bar) > IMPLAUSIBLE_FAST_POWER * mean_power(part.H_bar)
-        count += int(wrong.sum())
-    if count == 0:
-        return []
-    if problem.H_bar is None:
-        return [
-            f"in {count} of {len(problem.Y)} draws the estimate does not explain Y. Do not trust those "
-            "draws. If they are many, check the conjugation and the slot order of X and phases"
-        ]
-    return [
-        f"in {count} of {len(problem.Y)} draws the estimate does not explain Y, or does so only with a fast "
-        "part far stronger than H_bar. Do not trust those draws. If they are many, check the conjugation "
-        "and the element order of H_bar and phases, and whether Y holds a direct path (H_direct)"
-    ]
+def misfit(fit: Fit, predicted: Tensor | None) -> Tensor:
+    """Whether more of Y is left than the noise and the cascade's `predicted` NMSE account for."""
+    allowed = _UNEXPLAINED if predicted is None else 2 * predicted + _UNRESOLVED
+    return fit.excess > allowed * fit.signal
 
 
-def divergence(estimate: Estimate) -> list[str]:
-    if estimate.diverged is None or not bool(estimate.diverged.any()):
-        return []
-    count, draws = int(estimate.diverged.sum()), len(estimate.diverged)
-    return [f"{count} of {draws} draws diverged, and hold an earlier iterate: see `diverged` in the result"]
+def has_structure(fit: Fit) -> Tensor:
+    """Whether the residual arrives from a few directions, as no noise does."""
+    _, M, T = fit.residual.shape
+    residual = in_units(fit.residual, (mean_power(fit.residual) + 1e-300).rsqrt())
+    top = eigen(residual @ residual.mH if M < T else residual.mH @ residual)[0][:, -1]
+    return top > 2 * top_of_noise(M, torch.full_like(top, T))
 
 
-def poor_prediction(estimate: Estimate) -> list[str]:
-    """Without H_bar no rank can be counted beforehand, and the estimator's own error bar stands in."""
-    predicted = (estimate.predicted_nmse or {}).get("cascade")
-    if predicted is None or not (count := int((predicted > _USELESS).sum())):
-        return []
-    return [
-        f"in {count} of {len(predicted)} draws the pilots say little of the cascade: its predicted NMSE is "
-        f"above {10 * math.log10(_USELESS):.0f} dB. Send more or stronger pilots, under more RIS patterns"
-    ]
+def lacks_direct_path(problem: AnyProblem, fit: Fit) -> Tensor:
+    """Whether the residual follows the pilots, whatever the phases."""
+    phases, (B, M, T) = phases_of(problem), problem.Y.shape
+    if phases is None:
+        return torch.zeros_like(fit.known)
+    X, phases = (in_units(x, mean_power(x).rsqrt()) for x in (problem.X, phases))
+    span = direct.span_of(X.expand(B, -1, -1), phases)[0]
+    slots = abs2(span).sum((1, 2))
+
+    def inside_and_outside(x: Tensor) -> tuple[Tensor, Tensor]:
+        inside = abs2(x @ span).sum((1, 2))
+        return inside / slots.clamp(min=1), (abs2(x).sum((1, 2)) - inside) / (T - slots).clamp(min=1)
+
+    (inside, outside), fitted = (
+        inside_and_outside(fit.residual),
+        inside_and_outside(fit.reflected - fit.residual),
+    )
+    # Patterns with a mean put more of the reflection, and so of its error, along the pilots.
+    usual = outside.maximum(M * fit.noise) * (fitted[0] / (fitted[1] + 1e-300)).clamp(min=1)
+    return inside > (1.3 + 6 * (M * slots).rsqrt()) * usual + _UNRESOLVED * M * fit.signal
+
+
+def _outside(H: Tensor, fit: Fit) -> Tensor:
+    """The share of the signal that arrives outside the strong directions of H, less its chance part."""
+    (_, M, T), H = fit.reflected.shape, in_units(H, mean_power(H).rsqrt())
+    values, vectors = eigen(H @ H.mH)
+    weak = 1 / (1 + 1e3 * values / values.sum(1, True))
+    energy, count = (weak * abs2(vectors.mH @ fit.reflected).sum(2)).sum(1), weak.sum(1) * T
+    return (energy - fit.noise * (count + 4 * count.sqrt())) / (fit.signal * M * T)
+
+
+def contradicts_H_bar(problem: Problem, H: Tensor, fit: Fit) -> Tensor:
+    """Whether the signal arrives where H_bar sends none, or the estimate H (B, M, L) is far from it."""
+    assert problem.H_bar is not None
+    plain, conjugate = _outside(problem.H_bar, fit), _outside(problem.H_bar.conj(), fit)
+    far = mean_power(H - problem.H_bar) > IMPLAUSIBLE_FAST_POWER * mean_power(problem.H_bar)
+    return far | (plain > _MOST_OUTSIDE) | ((plain > _SUSPECT_OUTSIDE) & (conjugate < plain / 2))

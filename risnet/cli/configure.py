@@ -12,7 +12,16 @@ from risnet.core.trees import move
 from risnet.io.downlink import check_weights, read_downlink, save_configuration
 from risnet.io.files import check_output, default_output
 
-_OF_A_RESULT = ("converged", "iterations", "diverged", "settings", "predicted_nmse_", "cascade")
+_OF_A_RESULT = (
+    "converged",
+    "iterations",
+    "diverged",
+    "trusted",
+    "reason",
+    "settings",
+    "predicted_nmse_",
+    "cascade",
+)
 
 
 def run(overrides: list[str]) -> None:

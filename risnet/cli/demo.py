@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risnet import Joint, MessagePassing, RicianScenario, Structured, load_checkpoint, score
 from risnet.baselines import CascadeLMMSE, SimultaneousOMP
-from risnet.cli.estimate import estimate_with_progress
+from risnet.cli.estimate import progress_bar
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
 from risnet.core.devices import resolve_device
@@ -49,7 +49,8 @@ def _sample(scenario: RicianScenario, title: str, config: Config, axes: list[Axe
 def _run(name: str, estimator: Estimator, sample: Sample) -> tuple[Estimate, dict[str, Tensor], str]:
     """The estimate without the noise variance, its errors, and its seconds as text."""
     start, problem = time.perf_counter(), sample.problem._replace(noise_var=None)
-    result = estimate_with_progress(estimator.to(problem.Y.device), problem, name)
+    with torch.no_grad(), progress_bar(len(problem.Y), name) as progress:
+        result = estimator.to(problem.Y.device)(problem, progress=progress)
     errors = move(score(result.means, sample.truth), "cpu")
     return result, errors, f"{time.perf_counter() - start:.1f}"
 

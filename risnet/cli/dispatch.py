@@ -11,13 +11,14 @@ from risnet import __version__
 from risnet.cli.help import COMMANDS, command_help, overview
 from risnet.core.devices import keep_freed_memory
 from risnet.core.errors import InputError
+from risnet.core.interrupts import Interrupted, signals_interrupt
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def _run(arguments: list[str]) -> None:
+def _run(arguments: list[str]) -> int:
     command, *overrides = arguments or ["--help"]
     if command in ("--help", "-h", "help"):
         print(command_help(overrides[0], ()) if overrides and overrides[0] in COMMANDS else overview())
@@ -33,7 +34,8 @@ def _run(arguments: list[str]) -> None:
                 "--multirun is not used: `risnet sweep workers=N` spreads work with Hydra's launchers"
             )
         keep_freed_memory()
-        importlib.import_module(f"risnet.cli.{command}").run(overrides)
+        return importlib.import_module(f"risnet.cli.{command}").run(overrides) or 0
+    return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            _run(list(sys.argv[1:] if arguments is None else arguments))
+            with signals_interrupt():
+                return _run(list(sys.argv[1:] if arguments is None else arguments))
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             return 2
@@ -61,4 +64,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130
-    return 0
+        except Interrupted as error:
+            print(f"interrupted{': ' * bool(error.kept)}{error.kept}", file=sys.stderr)
+            return 128 + error.number

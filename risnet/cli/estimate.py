@@ -1,7 +1,10 @@
 """`risnet estimate`."""
 
+import itertools
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -11,27 +14,48 @@ from risnet import __version__
 from risnet.api import default_estimator
 from risnet.checks.concerns import concerns
 from risnet.checks.scoring import errors_of, help_given, problem_for
+from risnet.checks.trust import judged
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
 from risnet.config.objects import build_estimator, dtype_named, with_checkpoint
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
+from risnet.core.interrupts import Interrupted
 from risnet.core.metrics import LABELS, decibels
-from risnet.core.problem import AnyProblem, lacks_link, sizes_of
-from risnet.core.trees import move
-from risnet.estimators.base import Estimator
+from risnet.core.problem import AngularProblem, AnyProblem, lacks_link, sizes_of
+from risnet.core.trees import concatenate, move, select
+from risnet.estimators.base import Estimator, Progress
 from risnet.estimators.baselines.cascade import CascadeEstimator
+from risnet.io.assemble import Assembled
 from risnet.io.files import check_output, default_output, read_problem, save_result
 
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 
 
-@torch.no_grad()
-def estimate_with_progress(estimator: Estimator, problem: AnyProblem, label: str = "estimating") -> Estimate:
-    draws = len(problem.Y)
+@contextmanager
+def progress_bar(draws: int, label: str = "estimating") -> Iterator[Progress]:
     with tqdm(total=draws, desc=label, bar_format=_BAR, leave=False, delay=1, mininterval=1) as bar:
-        return estimator(problem, progress=lambda done: bar.update(min(done, draws - bar.n)))
+        yield lambda done: bar.update(min(done, draws - bar.n))
+
+
+@torch.no_grad()
+def _judged_chunks(estimator: Estimator, problem: AnyProblem) -> Iterator[Estimate]:
+    """Each chunk's estimate, on the CPU."""
+    done = 0
+    with progress_bar(len(problem.Y)) as progress:
+        for part in estimator.by_chunks(problem, progress=progress):
+            first, done = done, done + len(part.converged)
+            yield move(judged(select(problem, slice(first, done)), part, estimator), "cpu")
+
+
+def _result_bytes(estimator: Estimator, problem: AnyProblem) -> tuple[int, int]:
+    """About the size of a result's largest variable, and of all of them."""
+    (M, L, K, _), unit = sizes_of(problem), len(problem.Y) * problem.Y.itemsize
+    rows = problem.A_B.shape[2] if isinstance(problem, AngularProblem) else M
+    entries = [rows * L, L * K, M * K, M * L * K * isinstance(estimator, CascadeEstimator)]
+    # The variances take half as much again, and a draw's reason up to 256 bytes.
+    return unit * max(entries), unit * sum(entries) * 3 // 2 + 320 * len(problem.Y)
 
 
 def _print_status(estimator: Estimator, result: Estimate, seconds: float) -> None:
@@ -85,6 +109,17 @@ def _estimator_node(config: Config, overrides: list[str], problem: AnyProblem) -
     return node
 
 
+def _keep(finished: Estimate, assembled: Assembled, output: Path, settings: Config) -> str:
+    """Save the first draws of an interrupted run under a new name, and say where."""
+    count, draws = len(finished.converged), len(assembled.sample.problem.Y)
+    names = (output.with_stem(f"{output.stem}_partial{number or ''}") for number in itertools.count())
+    path = next(name for name in names if not name.exists())
+    save_result(
+        path, select(assembled, slice(count)).whole(finished, always=True), settings, assembled.batched
+    )
+    return f"the first {count} of {draws} draws are in {path}"
+
+
 def run(overrides: list[str]) -> None:
     config = load_config("estimate", overrides)
     source, device = Path(config["input"]), resolve_device(config["device"])
@@ -98,17 +133,22 @@ def run(overrides: list[str]) -> None:
         print(f"Ignored variables: {', '.join(ignored[:12])}{', ...' * (len(ignored) > 12)}")
     node = _estimator_node(config, overrides, sample.problem)
     estimator = build_estimator(node).to(device)
-    entries = M * K if isinstance(estimator, CascadeEstimator) else max(M, K)
-    check_output(output, B * entries * L * sample.problem.Y.itemsize, source)
-
-    problem = move(problem_for(estimator, sample), device)
-    start = time.perf_counter()
-    on_device = estimate_with_progress(estimator, problem)
-    result = move(on_device, "cpu")
-    seconds = time.perf_counter() - start
+    largest, whole = _result_bytes(estimator, sample.problem)
+    check_output(output, largest, source, size=whole)
     settings = {**node, **estimator.settings}
     used = {"risnet": __version__, "estimator": settings, "dtype": config["dtype"], "device": str(device)}
-    save_result(output, assembled.whole(result, always=True), used, draws_axis=assembled.batched)
+
+    problem, start = move(problem_for(estimator, sample), device), time.perf_counter()
+    parts: list[Estimate] = []
+    try:
+        for part in _judged_chunks(estimator, problem):
+            parts.append(part)
+        result, seconds = concatenate(parts), time.perf_counter() - start
+        save_result(output, assembled.whole(result, always=True), used, draws_axis=assembled.batched)
+    except Interrupted as error:
+        if parts:
+            error.kept = _keep(concatenate(parts), assembled, output, used)
+        raise
 
     _print_status(estimator, result, seconds)
     if problem.noise_var is None and result.noise_var is not None:
@@ -120,6 +160,7 @@ def run(overrides: list[str]) -> None:
     elif help_given(estimator) and sample.truth:
         print(f"These errors had help from the truth: {help_given(estimator)}.")
     _print_errors(errors_of(estimator, result, sample), result.predicted_nmse or {})
+    print(f"Trusted: {int(result.trusted.sum())} of {B} draw{'s' * (B > 1)}.")
     print(f"Wrote {output}", flush=True)
-    for concern in concerns(problem, on_device, estimator):
+    for concern in concerns(problem, result).values():
         warnings.warn(concern, ResultWarning, stacklevel=1)

@@ -44,6 +44,10 @@ COMMANDS = {
         "Print the replica bound, or the shortest pilots that reach an error.",
         ["noise_var=[10,100] T=[40,60]", "K=100 M=128 M_grid=160 L_grid=50 noise_var=0 target_db=-50"],
     ),
+    "soak": (
+        "Try the estimators on small random problems. It fails on a crash, a NaN or a trusted failure.",
+        ["problems=500"],
+    ),
     "bench": (
         "Measure time and memory against NumPy and against the matrix products alone.",
         ["sizes=[fig5] device=cpu", "sizes=[joint] threads=1"],

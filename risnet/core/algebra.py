@@ -52,3 +52,13 @@ def eigen(x: Tensor) -> tuple[Tensor, Tensor]:
     gaps = values[..., None, :] - values[..., :, None]
     coupling = gaps / (gaps.square() + (_GAP * values[..., -1:, None]).square() + 1e-300)
     return values + diagonal(change), vectors + vectors @ (coupling * change)
+
+
+def toeplitz_eigen(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigen` of the covariances of a uniform array.
+
+    Reversing its elements conjugates them, so a fixed change of basis makes them real and halves the work.
+    """
+    values, vectors = eigen(x.real + x.imag.flip(-1))
+    mirrored = vectors.flip(-2)
+    return values, torch.complex(vectors + mirrored, vectors - mirrored) / 2

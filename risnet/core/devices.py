@@ -27,6 +27,15 @@ def resolve_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def rounds_products(device: torch.device) -> bool:
+    """Whether the process lets single-precision matrix products on `device` run in TF32 or bfloat16."""
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    try:
+        return backend.matmul.fp32_precision in ("tf32", "bf16")
+    except AttributeError:  # Before PyTorch 2.9.
+        return torch.get_float32_matmul_precision() != "highest"
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Run PyTorch on `count` CPU threads inside the block."""

@@ -1,8 +1,11 @@
 """What an estimator returns. Every tensor has a leading axis of B draws."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
+
+from risnet.core.reasons import Reason
+from risnet.core.records import Extended
 
 
 class Gaussian(NamedTuple):
@@ -12,8 +15,18 @@ class Gaussian(NamedTuple):
     var: Tensor
 
 
-class Estimate(NamedTuple):
-    """An estimator's answer, in the units of the problem.
+class _Items(NamedTuple):
+    channels: dict[str, Gaussian]
+    converged: Tensor
+    iterations: Tensor
+    diverged: Tensor | None = None
+    noise_var: Tensor | None = None
+    predicted_nmse: dict[str, Tensor] | None = None
+    history: dict[str, Tensor] | None = None
+
+
+class Estimate(Extended, _Items):  # type: ignore[misc]
+    """An estimator's answer, in the units of the problem. It unpacks into its first seven attributes.
 
     Attributes:
         channels: H_RB (B, M, L) and H_UR (B, L, K), or S (B, M', L') and G (B, L', K). Some
@@ -24,15 +37,32 @@ class Estimate(NamedTuple):
         noise_var: (B,) the noise variance that was given or estimated.
         predicted_nmse: (B,) per channel, linear, from estimators with calibrated error bars.
         history: the means after each layer, (B, layers, ...) per channel, if asked for.
+        verdict: (B,) the codes behind `trusted` and `reason`, from `risnet.estimate` or `risnet.judge`.
     """
 
-    channels: dict[str, Gaussian]
-    converged: Tensor
-    iterations: Tensor
-    diverged: Tensor | None = None
-    noise_var: Tensor | None = None
-    predicted_nmse: dict[str, Tensor] | None = None
-    history: dict[str, Tensor] | None = None
+    verdict: Tensor | None = None
+
+    def __new__(cls, *items: Any, verdict: Tensor | None = None, **named: Any) -> Self:
+        estimate = super().__new__(cls, *items, **named)
+        if verdict is not None:
+            estimate.verdict = verdict
+        return estimate
+
+    def _codes(self) -> Tensor:
+        if self.verdict is None:
+            raise AttributeError("this estimate is not judged yet: risnet.judge(problem, estimate, module)")
+        return self.verdict
+
+    @property
+    def trusted(self) -> Tensor:
+        """(B,) whether the estimate is of use, and any error that it predicts can be believed."""
+        return self._codes() == Reason.NONE
+
+    @property
+    def reason(self) -> list[str] | str:
+        """For each draw, or for the only one, why it is not trusted. It is empty if it is."""
+        codes = self._codes().tolist()
+        return [Reason(code).text for code in codes] if isinstance(codes, list) else Reason(codes).text
 
     @property
     def means(self) -> dict[str, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from risnet.core.arrays import HALF_WAVELENGTH, Array, check_spacing
 from risnet.core.errors import InputError, check_pair
 from risnet.core.power import abs2
+from risnet.core.records import Extended
 
 # A fast part this many times stronger than H_bar more likely absorbs a mistake in the input.
 IMPLAUSIBLE_FAST_POWER = 2.0
@@ -30,7 +31,7 @@ class _Items(NamedTuple):
     phases: Tensor | None = None
 
 
-class Problem(_Items):
+class Problem(Extended, _Items):  # type: ignore[misc]
     """The physical form: Y = H_RB (phases * (H_UR X)) + N. `make_problem` builds and checks one.
 
     It unpacks into its first six attributes. The other three go by name only, and `_replace` keeps them.
@@ -67,14 +68,6 @@ class Problem(_Items):
         geometry = zip(GEOMETRY, (bs_shape, bs_spacing, ris_spacing), strict=True)
         vars(problem).update({name: value for name, value in geometry if value != GEOMETRY[name]})
         return problem
-
-    def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | vars(self)
-
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
-        return type(self)(**(self._asdict() | changes))
-
-    __replace__ = _replace
 
     @property
     def bs(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from risnet.core.problem import Problem
+from risnet.core.records import Extended
 
 Tree = TypeVar("Tree")
 
@@ -19,9 +19,10 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
         node = function(node, *rest)
     elif isinstance(node, dict):
         node = {key: map_tensors(function, node[key], *(other[key] for other in rest)) for key in node}
+    elif isinstance(node, Extended):
+        node = type(node)(**map_tensors(function, node._asdict(), *(other._asdict() for other in rest)))
     elif hasattr(node, "_fields"):
-        items = [map_tensors(function, *fields) for fields in zip(node, *rest, strict=True)]
-        node = type(node)(*items, **vars(node)) if isinstance(node, Problem) else type(node)(*items)
+        node = type(node)(*(map_tensors(function, *fields) for fields in zip(node, *rest, strict=True)))
     return node
 
 

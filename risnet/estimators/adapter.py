@@ -29,7 +29,8 @@ class _Adapted(Estimator):
         own = getattr(self.module, "design", None)
         return None if own is None else own(M, L, K, T)
 
-    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+    def _solve_exactly(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        """The module's precision is its own affair: its weights may be in single precision."""
         estimate = self.module(problem)
         if not isinstance(estimate, Estimate):
             raise InputError(f"{type(self.module).__name__} must return a risnet.Estimate")

@@ -1,17 +1,22 @@
 """The contract of every estimator, and the loop over chunks of draws that they share."""
 
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from risnet.core.devices import rounds_products
 from risnet.core.errors import InputError, ResultWarning
-from risnet.core.estimate import Estimate
-from risnet.core.problem import AnyProblem, Design, Problem, known_link, lacks_link
-from risnet.core.trees import chunks, concatenate, map_tensors
+from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.limits import check_size
+from risnet.core.problem import AnyProblem, Design, Problem, known_link, lacks_link, sizes_of
+from risnet.core.trees import chunks, concatenate, map_tensors, move
 from risnet.estimators.domain import Domain
+from risnet.estimators.noise import with_measured_noise
 
 Progress = Callable[[float], Any]
 # Every estimator class that has been imported, by its `kind`.
@@ -64,28 +69,59 @@ class Estimator(nn.Module):
             history: also return each layer's means, if the estimator has layers.
             progress: called with the number of draws, possibly fractional, done since the last call.
         """
-        if not isinstance(problem, AnyProblem) or not torch.is_tensor(problem.Y) or problem.Y.ndim != 3:
-            raise InputError("an estimator takes a batched problem: build one with risnet.make_problem")
-        self.check(problem)
-        if self.trained_on is not None and (departures := self.trained_on.departures(problem)):
-            message = f"these weights are used far from their training data: {'; '.join(departures)}"
-            warnings.warn(
-                f"{message}. Train on your scenario, or use an untrained estimator", ResultWarning, 2
-            )
-        draws, size = problem.Y.shape[0], self.chunk or self.chunk_size(problem)
-        if draws <= size:
-            return self.solve(problem, history, progress)
-        spans = [slice(start, start + size) for start in range(0, draws, size)]
-        parts = (self.solve(part, history, progress) for part in chunks(problem, size))
+        parts = self.by_chunks(problem, history, progress)
         first = next(parts)
+        draws, done = len(problem.Y), len(first.converged) if first.converged.ndim else len(problem.Y)
+        if done >= draws:
+            return first
         if any(mean.requires_grad for mean in first.means.values()):
             return concatenate([first, *parts])
         # Filling the result in place holds one copy of it, where concatenation holds two.
-        whole = map_tensors(lambda x: x.new_empty(draws, *x.shape[1:]), first)
-        for span in spans:
-            part = first if span.start == 0 else next(parts)
-            map_tensors(lambda out, x, span=span: out[span].copy_(x), whole, part)
+        whole, done = map_tensors(lambda x: x.new_empty(draws, *x.shape[1:]), first), 0
+        for part in itertools.chain([first], parts):
+            map_tensors(lambda out, x, done=done: out[done : done + len(x)].copy_(x), whole, part)
+            done += len(part.converged)
         return whole
+
+    def by_chunks(
+        self, problem: AnyProblem, history: bool = False, progress: Progress = no_progress
+    ) -> Iterator[Estimate]:
+        """What `forward` returns, a chunk of draws at a time."""
+        if not isinstance(problem, AnyProblem) or not torch.is_tensor(problem.Y) or problem.Y.ndim != 3:
+            raise InputError("an estimator takes a batched problem: build one with risnet.make_problem")
+        self.check(problem)
+        sizes = ", ".join(f"{name} = {size}" for name, size in sizes_of(problem)._asdict().items())
+        remedy = "use smaller sizes" + " or estimator=joint" * (self.kind != "joint")
+        check_size(
+            f"one draw of {type(self).__name__} with {sizes}",
+            self.work_bytes(problem),
+            remedy,
+            problem.Y.device,
+        )
+        if self.trained_on is not None:
+            problem = with_measured_noise(problem)
+            if departures := self.trained_on.departures(problem):
+                message = f"these weights are used far from their training data: {'; '.join(departures)}"
+                advice = "Train on your scenario, or use an untrained estimator"
+                warnings.warn(f"{message}. {advice}", ResultWarning, 3)
+        for part in chunks(problem, self.chunk or self.chunk_size(problem)):
+            yield self._solve_exactly(part, history, progress)
+
+    def _solve_exactly(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        """`solve`, safe from the caller's autocast and TF32, whose rounding exceeds the stopping rules.
+
+        TF32 is a setting of the whole process, so it is left alone, and the work is done in double precision.
+        """
+        device = problem.Y.device
+        promote = problem.Y.dtype == torch.complex64 and rounds_products(device)
+        with nullcontext() if problem.Y.is_meta else torch.autocast(device.type, enabled=False):
+            estimate = self.solve(
+                move(problem, dtype=torch.complex128) if promote else problem, history, progress
+            )
+        if promote:
+            channels = {name: Gaussian(mean, var.float()) for name, (mean, var) in estimate.channels.items()}
+            estimate = move(estimate._replace(channels=channels), dtype=torch.complex64)
+        return map_tensors(Tensor.resolve_conj, estimate)
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         """The estimate of one chunk of draws. `history` and `progress`, as in `forward`, may be ignored."""
@@ -97,6 +133,14 @@ class Estimator(nn.Module):
         Unless a subclass says otherwise, it needs H_bar.
         """
         known_link(problem, type(self).__name__)
+
+    def suits(self, problem: AnyProblem) -> Tensor | bool:
+        """Whether its error bars can hold on `problem`; one answer, or (B,). If not, no draw is trusted."""
+        return True
+
+    def work_bytes(self, problem: AnyProblem) -> float:
+        """About how much memory one draw takes, so that too large a problem is refused before any work."""
+        return 0
 
     def chunk_size(self, problem: AnyProblem) -> int:
         """How many draws of `problem` to solve together."""

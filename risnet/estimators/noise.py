@@ -5,40 +5,76 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.core.power import abs2, mean_power
+from risnet.core.algebra import cholesky, diagonal, identity
+from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import AnyProblem, phases_of, sizes_of
+from risnet.estimators import direct
+from risnet.estimators.rank import examine
 
 # Fewer noise-only entries than this give an estimate with over 18% of standard deviation.
 _ENOUGH_ENTRIES = 32
 
 
-def measure_noise(Y: Tensor, X: Tensor, rank: int, constant_phases: bool = True) -> tuple[Tensor, bool]:
-    """Estimate the noise variance of Y (B, M, T) with pilots X (B|1, K, T).
+def _pilot_rows(X: Tensor) -> Tensor:
+    """An orthonormal basis (B|1, T, K) of the rows of X, in complex128. Dependent rows give zero columns.
 
-    The signal has at most `rank` (the number of RIS elements) dimensions, and with constant
-    phases it lies in the row space of X. What is left of Y is noise.
-
-    Returns:
-        The variance (B,), and whether it was measured on noise alone. If not, it comes from the
-        smallest singular values and is biased, so the estimator should refine it.
+    It is Cholesky's way, since a batched QR loops over the draws on CUDA.
     """
-    Y, X = Y.detach().to(torch.complex128), X.detach().to(torch.complex128)
-    (M, T), K = Y.shape[1:], X.shape[1]
-    if constant_phases and M * (T - K) >= _ENOUGH_ENTRIES:
-        rows = torch.linalg.qr(X.mH).Q
-        return abs2(Y - Y @ rows @ rows.mH).sum((1, 2)) / (M * (T - K)), True
-    powers = torch.linalg.svdvals(Y).square()
-    if min(M, T) > rank and (M - rank) * (T - rank) >= _ENOUGH_ENTRIES:
-        return powers[:, rank:].sum(1) / ((M - rank) * (T - rank)), False
-    skipped = min(M, T) - math.ceil(min(M, T) / 4)
-    return powers[:, skipped:].sum(1) / ((M - skipped) * (T - skipped)), False
+    rows = X.to(torch.complex128)
+    # The first pass leaves dependent rows at the size of rounding, and the second restores the others' norm.
+    for _ in range(2):
+        gram = rows @ rows.mH
+        loading = 1e-14 * diagonal(gram).sum(1)[:, None, None] + 1e-300
+        rows = torch.linalg.solve_triangular(cholesky(gram + loading * identity(gram)), rows, upper=False)
+    return rows.mH
+
+
+def _smallest_values(Y: Tensor, rank: int) -> Tensor:
+    """(B,) a guess from the singular values beyond `rank`, or else from the smallest quarter."""
+    M, T = Y.shape[1:]
+    if min(M, T) <= rank or (M - rank) * (T - rank) < _ENOUGH_ENTRIES:
+        rank = min(M, T) - math.ceil(min(M, T) / 4)
+    return torch.linalg.svdvals(Y)[:, rank:].square().sum(1) / ((M - rank) * (T - rank))
+
+
+def has_silent_slots(problem: AnyProblem) -> bool:
+    """Whether the phases are constant and enough of Y lies outside the rows of X, where all is noise."""
+    M, _, K, T = sizes_of(problem)
+    return phases_of(problem) is None and M * (T - K) >= _ENOUGH_ENTRIES
+
+
+def measure_noise(problem: AnyProblem) -> tuple[Tensor, Tensor]:
+    """(B,) the noise variance that Y shows, and whether it was measured on noise alone.
+
+    If not, it comes from the smallest singular values, and may be mostly signal.
+    """
+    Y, X = (x.detach().to(torch.complex128) for x in problem[:2])
+    (M, L, K, T), phases = sizes_of(problem), phases_of(problem)
+    measured = torch.full_like(Y[:, 0, 0], has_silent_slots(problem), dtype=torch.bool)
+    if has_silent_slots(problem):
+        rows = _pilot_rows(X)
+        return abs2(Y - Y @ rows @ rows.mH).sum((1, 2)) / (M * (T - K)), measured
+    if phases is None:
+        return _smallest_values(Y, L), measured
+    unit = mean_power(Y)
+    Y, X, phases = (in_units(x, mean_power(x).rsqrt()) for x in (Y, X, phases.detach()))
+    X = X.expand(len(Y), -1, -1)
+    found = examine(Y, X, phases, direct.span_of(X, phases)[0], None)
+    return unit * torch.where(found.rough, _smallest_values(Y.nan_to_num(0), L), found.noise), ~found.rough
 
 
 def noise_of(problem: AnyProblem) -> tuple[Tensor, bool]:
-    """The problem's noise variance (B|1,), given or measured, and whether it can be relied on."""
+    """The problem's noise variance (B|1,), given or measured, and whether it needs no refining."""
     if problem.noise_var is not None:
         return problem.noise_var.double(), True
-    return measure_noise(problem.Y, problem.X, sizes_of(problem).L, phases_of(problem) is None)
+    return measure_noise(problem)[0], has_silent_slots(problem)
+
+
+def with_measured_noise(problem: AnyProblem) -> AnyProblem:
+    """`problem`, with the noise filled in if that is absent and can be measured exactly."""
+    if problem.noise_var is None and has_silent_slots(problem):
+        return problem._replace(noise_var=measure_noise(problem)[0])
+    return problem
 
 
 def signal_power(Y: Tensor, noise: Tensor) -> Tensor:

@@ -16,9 +16,12 @@ from risnet.config.compose import Config
 from risnet.config.objects import build, build_estimator, dtype_named, target_of
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, check_choice, check_count, check_flags, check_number
+from risnet.core.limits import check_size
 from risnet.io.checkpoints import checkpoint_path
 
 _CASE_KEYS = ("scenario", "estimators", "parameter", "values", "second_parameter", "second_values")
+# The memory that a draw's figures take in the summary, and a unit in the plan.
+_DRAW_BYTES, _UNIT_BYTES = 400, 1000
 
 
 class Point(NamedTuple):
@@ -119,6 +122,9 @@ def points(config: Config) -> list[Point]:
         for label, own in (config["cases"] or {"": {}}).items()
         for point in _case_points(label, own, config)
     ]
+    what = f"a sweep of {config['draws']} draws at {len(found)} point{'s' * (len(found) > 1)}"
+    each = _DRAW_BYTES + _UNIT_BYTES / min(config["block"], config["draws"])
+    check_size(what, len(found) * config["draws"] * each, "use fewer draws")
     for point in found:
         scenario = build(point.scenario)
         if with_rates and (not isinstance(scenario, PhysicalScenario) or scenario.noise_var == 0):

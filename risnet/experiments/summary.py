@@ -117,14 +117,20 @@ def summarise(config: Config, sweep: list[list[Unit]]) -> tuple[list[Row], list[
     return rows + [row for found in bounds.values() for row in found], list(warnings.values())
 
 
+def _cell(value: Any) -> Any:
+    """A text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return f"{value:.7g}" if isinstance(value, float) and math.isfinite(value) else value
+
+
 def as_csv(rows: Sequence[Any], version: int = FORMAT_VERSION) -> str:
     """A table of named tuples of one type."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*rows[0]._fields, "format_version"])
     for row in rows:
-        cells = [f"{cell:.7g}" if isinstance(cell, float) and math.isfinite(cell) else cell for cell in row]
-        writer.writerow([*cells, version])
+        writer.writerow([*map(_cell, row), version])
     return text.getvalue()
 
 

@@ -10,10 +10,12 @@ import torch
 
 from risnet.checks.concerns import concerns
 from risnet.checks.scoring import errors_of, problem_for
+from risnet.checks.trust import judged
 from risnet.config.compose import Config
 from risnet.config.objects import build, build_estimator, dtype_named
 from risnet.core.devices import resolve_device, threads
 from risnet.core.errors import InputError
+from risnet.core.reasons import Reason
 from risnet.core.trees import move
 from risnet.experiments.achieved import achieved_rate, reference_rates
 from risnet.experiments.plan import Unit
@@ -49,7 +51,11 @@ def _do(unit: Unit, config: Config) -> None:
         raise InputError(
             f"methods.{unit.point.name} must return a risnet.Estimate of {' or '.join(sample.truth)}"
         )
-    notes = concerns(problem) if unit.first == 0 and design is None else []
+    # The truth shows a sweep's errors. What it does not show is that they rest on a prior.
+    found = (
+        concerns(problem, judged(problem, estimate, estimator)) if unit.first == 0 and design is None else {}
+    )
+    notes = [found[reason] for reason in (Reason.UNSUITED, Reason.UNIDENTIFIABLE) if reason in found]
     result = {
         "format_version": FORMAT_VERSION,
         "seconds": seconds,

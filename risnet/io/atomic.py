@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -11,8 +12,8 @@ from typing import BinaryIO
 from risnet.core.errors import InputError
 
 
-def check_writable(path: Path) -> None:
-    """Create the folder of `path` and make sure a file can go there, before any long work."""
+def check_writable(path: Path, size: int = 0) -> None:
+    """Create the folder of `path` and make sure that `size` bytes can go there, before any long work."""
     if path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
     try:
@@ -20,6 +21,11 @@ def check_writable(path: Path) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise InputError(f"cannot write in {path.parent}: {error.strerror}") from None
+    total, _, free = shutil.disk_usage(path.parent)
+    if total > 0 and size > free:  # Some network drives report no size at all.
+        raise InputError(
+            f"cannot write {path}: it needs {size / 1e6:.3g} MB, and the disk has {free / 1e6:.3g} MB free"
+        )
 
 
 @contextmanager

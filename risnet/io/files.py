@@ -19,7 +19,7 @@ from risnet.io.containers import Contents, is_matlab, read_arrays, write_arrays
 
 FORMAT_VERSION = 2
 # A file that needs nothing of version 2 is marked as version 1, so that older releases open it.
-_SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade"}
+_SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade", "trusted"}
 _MAT_VARIABLE_BYTES = 2**31
 
 
@@ -67,14 +67,14 @@ def default_output(source: Path, kind: str) -> str:
     return f"{source.stem}_{kind}{'.mat' if source.suffix.lower() == '.mat' else '.npz'}"
 
 
-def check_output(path: Path, largest_variable: int, *inputs: Path) -> None:
-    """Refuse, before any work, an output that cannot be written or would replace an input."""
+def check_output(path: Path, largest_variable: int, *inputs: Path, size: int = 0) -> None:
+    """Refuse, before any work, an output of `size` bytes that cannot be written or would replace an input."""
     target = path.resolve()
     if target.exists() and any(target.samefile(source) for source in inputs):
         raise InputError(f"the output {path} is the input: choose another name")
     if is_matlab(path) and largest_variable >= _MAT_VARIABLE_BYTES:
         raise InputError(f"a variable in {path} would exceed the 2 GiB that a .mat file holds: write .npz")
-    check_writable(path)
+    check_writable(path, max(size, largest_variable))
 
 
 def stored(value: Tensor, matlab: bool, drop_draws: bool) -> np.ndarray:
@@ -122,4 +122,9 @@ def save_result(
     arrays = {
         key: stored(value, is_matlab(path), drop) for key, value in tensors.items() if value is not None
     }
+    if estimate.verdict is not None:
+        arrays["trusted"] = stored(estimate.trusted, is_matlab(path), drop)
+        # In MATLAB a list of texts is a cell array.
+        reasons = np.array(estimate.reason, dtype=object if is_matlab(path) else str)
+        arrays["reason"] = reasons[0] if drop else reasons
     write_arrays(path, {**arrays, "settings": json.dumps(settings or {}), "format_version": _version(arrays)})

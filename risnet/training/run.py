@@ -1,7 +1,6 @@
 """One training run, from its config to its folder."""
 
 import hashlib
-import inspect
 import logging
 import math
 import warnings
@@ -10,51 +9,26 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import OmegaConf
 
 from risnet.channels.scenario import Scenario
 from risnet.config.compose import Config
-from risnet.config.objects import build, built, with_checkpoint
+from risnet.config.objects import build, with_checkpoint
 from risnet.core.errors import InputError, check_count, check_number
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.atomic import check_writable, write_text
-from risnet.io.checkpoints import read_checkpoint, save_weights
+from risnet.io.checkpoints import read_checkpoint
 from risnet.training.comparison import Comparison
-from risnet.training.figures import TRAINED
+from risnet.training.launch import build_trainer, weighty_options
 from risnet.training.module import Unfolding
+from risnet.training.saving import Saver
 from risnet.training.stream import ChannelStream
 
 # What may differ between a run and its continuation.
-_FREE_KEYS = ("trainer", "output_dir", "checkpoint_every", "compile", "chunk")
+_FREE_KEYS = ("output_dir", "checkpoint_every", "compile", "chunk")
 _NOISE_MARGIN_DB = 5.0
 _LIGHTNING_ADVICE = ".*(does not have many workers|dataloader is not resumable|LeafSpec|lr_scheduler.step).*"
-
-
-class _Saver(lightning.Callback):
-    """Keeps `last.ckpt`, from which a run resumes, and `weights.pt`, which holds the estimator alone."""
-
-    def __init__(self, folder: Path, every: int) -> None:
-        self.folder, self.every, self.saved_at = folder, every, 0
-
-    def _save(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.saved_at = trainer.global_step
-        # Lightning moves the file from the system's temporary folder, which across disks is a plain copy.
-        trainer.save_checkpoint(self.folder / "last.partial", weights_only=False)
-        if trainer.is_global_zero:
-            (self.folder / "last.partial").replace(self.folder / "last.ckpt")
-            save_weights(self.folder / "weights.pt", module.record())
-
-    def on_train_batch_end(
-        self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any
-    ) -> None:
-        if trainer.global_step % self.every == 0 and trainer.global_step > self.saved_at:
-            self._save(trainer, module)
-
-    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        self._save(trainer, module)
 
 
 def _estimator(config: Config) -> Estimator:
@@ -93,35 +67,11 @@ def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
 def _resumable(path: Path, config: Config) -> Path | None:
     if not path.exists():
         return None
-    if changed := _differences(read_checkpoint(path)["risnet"]["config"], config):
+    runs = read_checkpoint(path)["risnet"]["config"], config
+    old, new = ({**run, "trainer": weighty_options(run["trainer"])} for run in runs)
+    if changed := _differences(old, new):
         raise InputError(f"{config['output_dir']} holds another run ({changed[0]}): choose a new output_dir")
     return path
-
-
-def _trainer(config: Config, folder: Path, callbacks: list[lightning.Callback]) -> lightning.Trainer:
-    options = dict(config["trainer"])
-    known = inspect.signature(lightning.Trainer.__init__).parameters
-    if unknown := [name for name in options if name not in known]:
-        raise InputError(f"unknown option trainer.{unknown[0]}: lightning.Trainer has no such argument")
-    for name in ("max_steps", "max_epochs", "accumulate_grad_batches", "log_every_n_steps"):
-        if options.get(name, 1) != -1 or not name.startswith("max"):
-            check_count(f"trainer.{name}", options.get(name, 1))
-    if not isinstance(options.get("callbacks", []), list):
-        raise InputError("trainer.callbacks must be a list of configs with a _target_")
-    if "mixed" in str(options.get("precision")) or "16" in str(options.get("precision")):
-        raise InputError("trainer.precision: message passing needs 32 bits or more")
-    options = built(options)
-    extra = options.pop("callbacks", [])
-    ours = {
-        "logger": TensorBoardLogger(folder / "events", name=TRAINED, version="", default_hp_metric=False),
-        "callbacks": [*callbacks, *extra], "default_root_dir": folder,
-        "max_epochs": -1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0,
-        "enable_checkpointing": False, "enable_model_summary": False, "use_distributed_sampler": False,
-    }  # fmt: skip
-    try:
-        return lightning.Trainer(**{**ours, **options})
-    except (MisconfigurationException, ImportError, TypeError, ValueError) as error:
-        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
 
 
 def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tuple[Unfolding, Comparison]:
@@ -156,8 +106,8 @@ def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tup
         module.frozen()(scenario.sample(1, seed, stream="validation").problem)
 
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    saver = _Saver(folder / "checkpoints", config["checkpoint_every"])
-    trainer = _trainer(config, folder, [comparison, saver, *callbacks])
+    saver = Saver(folder / "checkpoints", config["checkpoint_every"])
+    trainer = build_trainer(config, folder, [comparison, saver, *callbacks])
     check_writable(folder / "config.yaml")
     if trainer.is_global_zero:
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config))

@@ -5,6 +5,7 @@ import torch
 from small import distance, mean_db, prior, rician, single
 
 from risnet import InputError, MessagePassing, RicianScenario, Structured, score
+from risnet.baselines import ThreePhase
 from risnet.core.power import abs2
 from risnet.estimators.structured import link, mixture, module
 from risnet.estimators.structured.layer import initial_state, linearise
@@ -18,6 +19,7 @@ def blind(sample):
 @pytest.mark.parametrize(
     ("changes", "users_db", "link_db"),
     [
+        ({"inverse_noise_db": 70}, -4.5, -10),
         ({"inverse_noise_db": 80}, -11, -14),
         ({}, -22.5, -21),
         ({"inverse_noise_db": 110}, -31, -27),
@@ -36,11 +38,20 @@ def test_accuracy_and_error_bars_on_the_papers_scenario(changes, users_db, link_
         assert 0.4 < channel.var.sum() / abs2(channel.mean - sample.truth[name]).sum() < 2.5
 
 
-@pytest.mark.parametrize("level", [70, 60])
-def test_in_heavy_noise_the_two_links_do_not_fit_it_together(level):
+@pytest.mark.parametrize(("level", "users_db"), [(70, -4.5), (60, 0)])
+def test_in_heavy_noise_the_two_links_do_not_fit_it_together(level, users_db):
     sample = single(RicianScenario(inverse_noise_db=level).sample(8))
     ours, theirs = (mean_db(x(blind(sample)), sample.truth) for x in (Structured(), MessagePassing(200)))
     assert all(ours[name] < theirs[name] + 0.5 for name in sample.truth)
+    assert ours["H_UR"] < users_db and ours["H_RB"] < -9.5
+
+
+def test_on_off_pilots_at_a_high_snr_are_solved_as_well_as_by_their_own_estimator():
+    protocol = ThreePhase()
+    scenario = RicianScenario(M=16, K=4, T=40, ris_shape=(4, 2), inverse_noise_db=130, fast_clusters=20)
+    sample = scenario.sample(4, design=protocol.design(16, 8, 4, 40))
+    ours, theirs = (mean_db(x(sample.problem), sample.truth)["cascade"] for x in (Structured(), protocol))
+    assert ours < theirs + 1
 
 
 def test_away_from_home_it_beats_algorithm1():

@@ -26,6 +26,10 @@ class CascadeEstimator(Estimator):
     def cascade_only(self, problem: AnyProblem) -> bool:
         return True
 
+    def work_bytes(self, problem: AnyProblem) -> float:
+        M, L, K, T = sizes_of(problem)
+        return 16.0 * K * L * (8 * T + 16 * M)
+
     def chunk_size(self, problem: AnyProblem) -> int:
         M, L, K, T = sizes_of(problem)
         return max(1, _CHUNK_ENTRIES // (K * L * (T + 16 * M)))

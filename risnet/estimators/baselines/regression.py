@@ -5,7 +5,7 @@ import torch
 from risnet.core.errors import check_count, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2
-from risnet.core.problem import AnyProblem, Problem
+from risnet.core.problem import AnyProblem, Problem, sizes_of
 from risnet.estimators.base import Estimator, Progress
 from risnet.estimators.baselines.gamp import gamp
 from risnet.estimators.message_passing.scaling import PriorSettings, normalise, restore, without_phases
@@ -26,6 +26,11 @@ class ConcatenatedLR(Estimator):
         super().__init__(layers=layers, tol=tol, grid_ratio=grid_ratio)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.grid_ratio = check_number("grid_ratio", grid_ratio, 1, 16, "[]")
+
+    def work_bytes(self, problem: AnyProblem) -> float:
+        M, L, _, _ = sizes_of(problem)
+        ratio = self.grid_ratio if isinstance(problem, Problem) else 1
+        return problem.Y.itemsize * (3 * (ratio**2 * L) ** 2 + 30 * ratio**3 * M * L)
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         if isinstance(problem, Problem):

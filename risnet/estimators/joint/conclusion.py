@@ -5,7 +5,8 @@ from torch import Tensor
 
 from risnet.core.estimate import Gaussian
 from risnet.core.power import abs2, in_units
-from risnet.estimators.joint import direct, link
+from risnet.estimators import direct
+from risnet.estimators.joint import link
 from risnet.estimators.joint.adaptation import Pace
 from risnet.estimators.joint.reduction import Units
 from risnet.estimators.joint.state import Model, State

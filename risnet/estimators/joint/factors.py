@@ -10,8 +10,6 @@ from risnet.core.power import abs2
 
 # The most that a layer changes an element's factor by, and the product of its two channels' changes.
 _MOST_FACTOR, _MOST_PRODUCT = 0.3, 0.1
-# With H_bar, the share of it by which the estimate's own copy of H_bar may be too large or too small.
-_SCALE_SLACK = 0.05
 
 
 def _along(vectors: Tensor, change: Tensor, axes: tuple[int, ...] = (1,)) -> Tensor:
@@ -49,7 +47,7 @@ def without_drift(U: Tensor, G: Tensor, change: Tensor, H_bar: Tensor | None) ->
     if H_bar is None:
         drift = (_along(G, link, (1, 2)) - _along(U, users, (1, 2))) / 2
     else:
-        drift = _beyond(_along(H_bar, G + link, (1, 2)) - 1, _SCALE_SLACK)
+        drift = _along(H_bar, G + link, (1, 2)) - 1
     return change - drift * torch.cat((-U, G), 1)
 
 

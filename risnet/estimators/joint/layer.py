@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from risnet.core.power import abs2
-from risnet.estimators.joint import direct, factors, solvers
+from risnet.estimators import direct
+from risnet.estimators.joint import factors, solvers
 from risnet.estimators.joint.adaptation import Pace, refit
 from risnet.estimators.joint.reduction import LEAST_NOISE, Reduced
 from risnet.estimators.joint.state import Model, State, is_small
@@ -140,17 +141,21 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     jacobian, prior = Jacobian(data, old.point, shape), Filter(old.prior, old.seen_var, shape)
     U, G, (_, K, L) = jacobian.U, jacobian.G, jacobian.U.shape
     noise, direct_var = _noise(data, old, tuning.doubt)
-    x, score, moved, innovations = _solve(model, old, jacobian, noise, prior, tuning.balance * (not first))
+    balance = tuning.balance * (data.anchored[:, None, None] & (not first))
+    x, score, moved, innovations = _solve(model, old, jacobian, noise, prior, balance)
     move, errors = to_elements(x[:, :, 0], shape), to_elements(x[:, :, 1:], shape)
     if not first:
-        move = factors.without_drift(U, G, move, None if data.H_bar is None else model.centre[:, K:])
+        steady = factors.without_drift(U, G, move, None if data.H_bar is None else model.centre[:, K:])
+        move = torch.where(data.anchored[:, None, None], steady, move)
 
     seen_var = _seen_variance(model, prior, x[:, :, 1:], score[:, :, 1:])
     seen = _beside(to_spectrum(old.point + move - model.centre, shape), x[:, :, 1:])
     seen, fitted = seen + seen_var[..., None, None] * score, old.prior
     for _ in range(2 if index < _EAGER_LAYERS else 1):
         fitted = refit(fitted, seen[:, :, :1], seen_var, shape, model.rules, tuning.pace)
-    informed = model.rules.groups[:, 0] > 0 if first else model.present > 0
+    is_user, anchored = model.rules.groups[:, 0] > 0, data.anchored[:, None]
+    informed = is_user if first else model.present > 0
+    moving, adapting = informed & (anchored | is_user), informed & anchored
 
     free, strength = factors.without_factors(U, G, errors), abs2(G).sum(1, True) + 1e-20
     U_var, G_var = abs2(free).mean(2).tensor_split([K], 1)
@@ -158,10 +163,10 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     misfit = abs2(innovations[:, :, 0]).sum((1, 2)) / (leftover.sum((1, 2)) + 1e-30)
     learned = (old.noise * misfit.clamp(0.1, 10)).clamp(min=LEAST_NOISE[move.dtype] * K * L)
     direct_var, has_direct = direct.refit(direct_var, innovations, moved, data.X, data.active.sum(1))
-    point = factors.moved(U, G, tuning.step * move * informed[..., None], old.U_var[..., None])
+    point = factors.moved(U, G, tuning.step * move * moving[..., None], old.U_var[..., None])
     return State(
         point=_bounded(data, point),
-        prior=Prior(*(_where(informed, new, before) for new, before in zip(fitted, old.prior, strict=True))),
+        prior=Prior(*(_where(adapting, new, before) for new, before in zip(fitted, old.prior, strict=True))),
         seen=seen,
         seen_var=seen_var,
         errors=free,

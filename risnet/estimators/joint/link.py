@@ -16,7 +16,7 @@ from risnet.estimators.joint.waves import Filter, Prior, Shape, to_elements, to_
 # A row is weak below this power, in units of the noise of its least-squares estimate.
 _WEAK = 50.0
 # The weight of the estimate by beams, beside the layers' own.
-_BLEND = 0.7
+_BLEND, _MOST_OVERSHOOT = 0.7, 1.5
 _WAVES, _UPDATES = 4, 4
 
 
@@ -61,7 +61,10 @@ def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape
     for _ in range(_UPDATES):
         prior = refit(prior, seen, noise, shape, rules, pace)
     found = beams.mH @ to_elements(Filter(prior, noise, shape)(seen)[0][:, :, 0], shape) * (M / len(beams))
-    change = _BLEND * (found - strong @ (strong.mH @ found) - own)
+    # `update` is a least-squares step only if P is about white, which under constant phases it is not.
+    overshoot = abs2(update @ P).sum((1, 2)) / (energy * abs2(update).sum((1, 2)) + 1e-30) / (1 + L / T)
+    share = _BLEND * (overshoot / _MOST_OVERSHOOT).clamp(min=1) ** -4
+    change = share[:, None, None] * (found - strong @ (strong.mH @ found) - own)
 
     def outside(x: Tensor) -> Tensor:
         return abs2(x - basis @ (basis.mH @ x)).sum((1, 2))

@@ -1,16 +1,16 @@
 """The joint estimator as an unrolled module."""
 
-import warnings
 from collections import deque
 
 import torch
 from torch import Tensor, nn
 
-from risnet.core.errors import ResultWarning, check_count, check_flags, check_number
+from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate
 from risnet.core.metrics import cascade_nmse
-from risnet.core.problem import AnyProblem, check_link_or_phases, sizes_of
+from risnet.core.problem import AnyProblem, check_link_or_phases, phases_of, phases_vary, sizes_of
 from risnet.core.trees import leaves, map_tensors, select, stack_layers, where
+from risnet.estimators import error_bars
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.joint.adaptation import Pace
 from risnet.estimators.joint.conclusion import conclude, in_problem_units, rough_nmse
@@ -23,6 +23,7 @@ from risnet.estimators.joint.state import Model, State, is_small, start
 _CHUNK_ENTRIES = {"cpu": 2**17, "other": 2**24}
 # At first the predicted error stands still, and is so large that any move is small beside it.
 _LEAST_LAYERS = 6
+_OPTIMISM = error_bars.Optimism(unmeasured=0.45, crowded=6.0, constant=7.0)
 
 
 @torch.no_grad()
@@ -62,9 +63,14 @@ class Joint(Estimator):
     def check(self, problem: AnyProblem) -> None:
         problem = physical(problem, "the joint estimator")
         check_link_or_phases(problem.H_bar, problem.phases)
-        if problem.phases is None:
-            message = "with constant phases joint can be several dB worse than it predicts"
-            warnings.warn(f"{message}: use estimator=structured", ResultWarning, stacklevel=3)
+
+    def suits(self, problem: AnyProblem) -> Tensor | bool:
+        phases = phases_of(problem)
+        return phases is not None and phases_vary(phases)
+
+    def work_bytes(self, problem: AnyProblem) -> float:
+        M, L, K, T = sizes_of(problem)
+        return 16.0 * (6 * (L + M) * T + 400 * (M + K) * L + 8 * M**2)
 
     def chunk_size(self, problem: AnyProblem) -> int:
         M, L, K, T = sizes_of(problem)
@@ -129,6 +135,9 @@ class Joint(Estimator):
             means[-1] = {name: channels[name].mean for name in means[-1]}
         progress(len(converged))
         noise_var = state.noise * units.Y.square()
+        hidden = None if problem.H_bar is None else error_bars.hidden_factors(problem, channels["H_RB"].mean)
+        factor = error_bars.overfit(problem, channels, noise_var, _OPTIMISM)
+        channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         return Estimate(
             channels,
             converged,

@@ -11,9 +11,10 @@ from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import Problem
 from risnet.core.sampling import complex_normal
 from risnet.core.trees import map_tensors
-from risnet.estimators.joint import direct
-from risnet.estimators.joint.rank import examine, top_of_noise
+from risnet.estimators import direct
+from risnet.estimators.anchor import anchor
 from risnet.estimators.joint.waves import Shape
+from risnet.estimators.rank import examine, top_of_noise
 
 # The least noise, as a share of the signal in a slot, that each precision resolves.
 LEAST_NOISE = {torch.complex64: 1e-8, torch.complex128: 1e-11}
@@ -45,6 +46,7 @@ class Reduced(NamedTuple):
         noise: (B,), and rough: (B,) whether it is a first guess.
         span: (B, T, K) from `direct.span_of`.
         direct, most_direct: (B,) a first guess of that path's variance, and its ceiling.
+        anchored: (B,) whether the link may leave H_bar, and the priors adapt. It is true without one.
     """
 
     Y: Tensor
@@ -61,6 +63,7 @@ class Reduced(NamedTuple):
     span: Tensor
     direct: Tensor
     most_direct: Tensor
+    anchored: Tensor
 
 
 def _descending(covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,7 +146,10 @@ def reduce(problem: Problem) -> tuple[Reduced, Units]:
     weights = weights / weights.mean(2, True)
     covariance = examined * weights @ examined.mH / found.slots[:, None, None]
     H_bar, H_unit = None, torch.full_like(unit, M**0.5)
+    anchored = torch.ones_like(found.rough)
     if problem.H_bar is not None:
+        firmness = anchor(problem.H_bar, problem.phases, K)
+        anchored = anchored & (firmness.cover.lerp(firmness.hold, firmness.varying) > 0.5)
         H_unit = (M * mean_power(problem.H_bar)).sqrt().expand(B)
         H_bar = in_units(problem.H_bar.to(Y.dtype), 1 / H_unit)
         covariance = covariance + BOOST * K * H_bar @ H_bar.mH
@@ -159,6 +165,7 @@ def reduce(problem: Problem) -> tuple[Reduced, Units]:
     reduced = Reduced(
         Y=Y, X=X, phases=phases, H_bar=H_bar, basis=basis, active=active, Z=Z, user_powers=user_powers,
         row_powers=row_powers, noise=noise, rough=found.rough, span=span, direct=excess, most_direct=most / T,
+        anchored=anchored,
     )  # fmt: skip
     Y_unit = Y_unit * unit
     units = Units(H_unit, Y_unit / (H_unit * X_unit * phase_unit), Y_unit, Y_unit / X_unit)

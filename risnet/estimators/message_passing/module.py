@@ -110,13 +110,19 @@ class MessagePassing(Estimator):
     def as_oracle(self, layers: int) -> Estimator:
         return Oracle(min(layers, _ORACLE_LAYERS))
 
-    def chunk_size(self, problem: AnyProblem) -> int:
+    def _entries(self, problem: AnyProblem) -> int:
         (M, T), K = problem.Y.shape[1:], problem.X.shape[1]
         if isinstance(problem, Problem):
             M_grid, L_grid = (math.prod(x.grid_shape(self.grid_ratio)) for x in (problem.bs, problem.ris))
         else:
             M_grid, L_grid = problem.A_B.shape[2], problem.R.shape[1]
-        entries = (M_grid + M) * L_grid + M * (K + T)
+        return (M_grid + M) * L_grid + M * (K + T)
+
+    def work_bytes(self, problem: AnyProblem) -> float:
+        return 28.0 * problem.Y.itemsize * self._entries(problem)
+
+    def chunk_size(self, problem: AnyProblem) -> int:
+        entries = self._entries(problem)
         if not problem.Y.is_cpu:
             return max(2, _GPU_ENTRIES // entries)
         return max(2, torch.get_num_threads() * _CPU_ENTRIES // entries)

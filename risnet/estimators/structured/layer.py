@@ -9,7 +9,7 @@ from risnet.core.algebra import identity
 from risnet.core.power import abs2
 from risnet.estimators.structured import link
 from risnet.estimators.structured.link import Data, Spectra
-from risnet.estimators.structured.mixture import Beliefs, Dictionary, denoise
+from risnet.estimators.structured.mixture import Beliefs, Dictionary, denoise, restrained
 from risnet.estimators.structured.users import System
 
 # Normalised noise below this makes the joint precision matrix too ill-conditioned to solve.
@@ -17,7 +17,10 @@ LEAST_NOISE = 1e-7
 
 
 class State(NamedTuple):
-    """U (B, L, K) with its posterior and prior covariances (B, K, L, L), and what adapts to a draw."""
+    """U (B, L, K) with its posterior and prior covariances (B, K, L, L), and what adapts to a draw.
+
+    `unknown` (B,) is the share of D's power that multiplies the users' error, and so counts as noise.
+    """
 
     U: Tensor
     covariance: Tensor
@@ -25,6 +28,7 @@ class State(NamedTuple):
     beliefs: Beliefs
     spectra: Spectra
     noise: Tensor
+    unknown: Tensor
 
 
 class Tuning(NamedTuple):
@@ -59,6 +63,7 @@ UNTRAINED = {
 }
 # Updates of the spectra in a layer, and samples of the users' error for them.
 _SWEEPS, _SAMPLES = 2, 1
+_LEAST_UNKNOWN = 0.01
 # The first layers set the scale of U exactly; later ones leave room for a D that overlaps H_bar.
 EARLY_LAYERS, _SCALE_SLACK = 3, 0.1
 
@@ -67,37 +72,43 @@ def initial_state(data: Data, noise: Tensor, hypotheses: int) -> State:
     """Nothing known: white users of unit power, and a white D with a quarter of H_bar's power."""
     B, K, L = data.Y.shape[0], data.X.shape[1], data.H_bar.shape[2]
     white = identity(data.Y.new_empty(L)).repeat(B, K, 1, 1)
-    beliefs = Beliefs(
-        noise.new_ones(B, K), noise.new_full((B, K, hypotheses), 0.2), noise.new_zeros(B, 1, hypotheses + 1)
-    )
+    beliefs = Beliefs.first(noise, K, hypotheses)
     M_grid, L_grid = data.A_B.shape[2], data.A_R.shape[2]
     spectra = Spectra(noise.new_full((B, M_grid), 0.25 / M_grid), noise.new_full((B, L_grid), 1 / L_grid))
-    return State(data.Y.new_zeros(B, L, K), white, white, beliefs, spectra, noise)
+    return State(data.Y.new_zeros(B, L, K), white, white, beliefs, spectra, noise, noise.new_ones(B))
 
 
 def linearise(data: Data, state: State, covariance: Tensor) -> tuple[System, Tensor, Tensor]:
     """The users' Gaussian problem around the current U, with D integrated out.
 
-    With P = P(U) and D's estimate given U: Y + D_hat P = (H_bar + D_hat) P(U') + D P + N.
+    With P = P(U) and D's estimate given U: Y + D_hat P = (H_bar + D_hat) P(U') + D P + N. Where the
+    anchor is loose, D_hat is left out of that, and D P is only noise.
 
     Returns:
         The system, its observation in the eigenbases (B, M, T), and D_hat (B, M, L).
     """
-    white = link.whiten(data, state.spectra, state.U, covariance, state.noise)
+    white = link.whiten(
+        data, state.spectra, state.U, state.unknown.view(-1, 1, 1, 1) * covariance, state.noise
+    )
     P = data.reflected(state.U)
     D = white.fast_part(white.rotate(data.Y - data.H_bar @ P))
-    return System(data, white, data.H_bar + D, state.prior), white.rotate(data.Y + D @ P), D
+    used = D * data.anchor.hold[:, None, None]
+    return (
+        System(data, white, data.H_bar + used, state.prior, state.unknown),
+        white.rotate(data.Y + used @ P),
+        D,
+    )
 
 
-def _rescaled(data: Data, U: Tensor, fitted_noise: Tensor, slack: float) -> Tensor:
-    """U at the scale at which H_bar best explains Y, if it is further from that than `slack`.
+def _scale(data: Data, U: Tensor, fitted_noise: Tensor, slack: Tensor) -> Tensor:
+    """(B,) the factor on U with which H_bar best explains Y, or 1 if that is within `slack` of 1.
 
     Otherwise D can learn to be a copy of H_bar that makes up for a U which is too small.
     """
     known = data.H_bar @ data.reflected(U)
     overlap = (known.conj() * (data.Y - known)).sum((1, 2)) - fitted_noise
     excess = overlap / (abs2(known).sum((1, 2)) + fitted_noise)
-    return U * (1 + excess * (1 - slack * (abs2(excess) + 1e-30).rsqrt()).clamp(min=0))[:, None, None]
+    return 1 + excess * (1 - slack * (abs2(excess) + 1e-30).rsqrt()).clamp(min=0)
 
 
 def layer(
@@ -111,23 +122,33 @@ def layer(
     posterior, beliefs = denoise(message, dictionary, old.beliefs, tuning.pooling)
     U = old.U + tuning.steps[0] * (posterior.mean[..., 0].mT - old.U)
     used = (message.precision * system.covariance.mT).real.sum((1, 2, 3))
-    U = _rescaled(data, U, used * old.noise, 0 if early else _SCALE_SLACK)
+    factor = _scale(data, U, used * old.noise, _SCALE_SLACK * data.anchor.paper_like * (not early))
+    # Where D can take up the scale, priors that did not follow it would shrink U further in each layer.
+    U, gain = U * factor[:, None, None], (abs2(factor) + 1e-30) ** (1 - data.anchor.paper_like)
+    beliefs = restrained(beliefs._replace(power=beliefs.power * gain[:, None]), data.anchor.hold)
+    posterior = posterior._replace(prior=posterior.prior * gain.view(-1, 1, 1, 1))
     prior = old.prior + tuning.steps[1].clamp(max=1) * (posterior.prior - old.prior)
 
     noise = old.noise
     if learn_noise:
         shares = white.weights * noise[:, None, None]
         available = shares.sum((1, 2))
-        energy = abs2(shares * (observed - system.predict(joint))).sum((1, 2))
+        energy = abs2(shares * (observed - system.predict(joint[None])[0])).sum((1, 2))
         noise = (energy / (available - used).maximum(0.1 * available)).clamp(min=LEAST_NOISE)
 
     spectra = old.spectra
     # What the users' freedom can absorb of D is missing from the residual; samples put it back.
     absorbed = (data.H_bar + D) @ data.reflected(errors) * (tuning.absorbed / _SAMPLES).sqrt()
     residual = torch.cat(((data.Y - data.H_bar @ data.reflected(U))[None], absorbed))
-    for _ in range(_SWEEPS):
-        white = link.whiten(data, spectra, U, tuning.doubt * posterior.covariance, noise)
+    doubt = tuning.doubt * old.unknown.view(-1, 1, 1, 1) * posterior.covariance
+    for sweep in range(_SWEEPS):
+        white = link.whiten(data, spectra, U, doubt, noise, like=None if sweep else white)
         spectra = link.refit(
             data, spectra, white, white.rotate(residual), tuning.pace, tuning.floor, tuning.caution
         )
-    return State(U, posterior.covariance, prior, beliefs, spectra, noise)
+    unknown = old.unknown
+    if data.phases is not None:
+        # With constant phases only D U is seen, so D is in as much doubt as U, however well that fits.
+        share = white.fast_variance().mean((1, 2)) / (white.left_values.mean(1) + 1e-30)
+        unknown = (share + 1 - data.anchor.cover * data.anchor.varying).clamp(_LEAST_UNKNOWN, 1)
+    return State(U, posterior.covariance, prior, beliefs, spectra, noise, unknown)

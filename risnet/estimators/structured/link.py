@@ -5,11 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.core.algebra import diagonal, eigen
+from risnet.core.algebra import diagonal, eigen, toeplitz_eigen
 from risnet.core.power import abs2
+from risnet.estimators.anchor import Anchor
 
 # The most power of D's prior, relative to H_bar. Unchecked, D can grow to absorb all of Y.
 _MOST_POWER = 4.0
+# One antenna cannot tell D from factors on the users' channels, so nothing would hold its power back.
+_MOST_AT_ONE_ANTENNA = 0.125
 
 
 class Data(NamedTuple):
@@ -26,6 +29,7 @@ class Data(NamedTuple):
     phases: Tensor | None
     A_B: Tensor
     A_R: Tensor
+    anchor: Anchor
 
     def reflected(self, U: Tensor) -> Tensor:
         """P = phases * (U X), what leaves the RIS: (..., B, L, K) -> (..., B, L, T)."""
@@ -70,7 +74,8 @@ class Whitening(NamedTuple):
 
     def fast_part(self, rotated: Tensor) -> Tensor:
         """Posterior mean of D (..., B, M, L) if `rotated` is D P + N."""
-        return self.left @ (self.left_values[:, :, None] * self.weights * rotated @ (self.C_R @ self.P).mH)
+        gains = self.left_values[:, :, None] * self.weights
+        return self.left @ torch.einsum("...bmt,blt->...bml", gains * rotated, (self.C_R @ self.P).conj())
 
     def fast_variance(self) -> Tensor:
         """(B, M, L) posterior variance of D's entries, if the users' channels were known."""
@@ -79,8 +84,13 @@ class Whitening(NamedTuple):
         return abs2(self.left) @ (self.left_values[:, :, None] * rest)
 
 
-def whiten(data: Data, spectra: Spectra, U: Tensor, U_cov: Tensor, noise: Tensor) -> Whitening:
-    """Diagonalise D P + N, for users with means U (B, L, K) and covariances (B, K, L, L)."""
+def whiten(
+    data: Data, spectra: Spectra, U: Tensor, U_cov: Tensor, noise: Tensor, like: Whitening | None = None
+) -> Whitening:
+    """Diagonalise D P + N, for users with means U (B, L, K) and covariances (B, K, L, L).
+
+    `like` is an earlier result under the same spectra, whose left side still holds.
+    """
     C_R = data.A_R * spectra.ris[:, None, :] @ data.A_R.mH
     P = data.reflected(U)
     unknown = C_R[:, None] * U_cov.mT
@@ -90,7 +100,10 @@ def whiten(data: Data, spectra: Spectra, U: Tensor, U_cov: Tensor, noise: Tensor
         per_user = data.phases[:, None] * data.X[:, :, None, :]
         spread = per_user.flatten(1, 2).mH @ (unknown @ per_user).flatten(1, 2)
     right_values, right = eigen(P.mH @ C_R @ P + spread)
-    left_values, left = eigen(data.A_B * spectra.bs[:, None, :] @ data.A_B.mH)
+    if like is None:
+        left_values, left = toeplitz_eigen(data.A_B * spectra.bs[:, None, :] @ data.A_B.mH)
+    else:
+        left_values, left = like.left_values, like.left
     weights = 1 / (noise[:, None, None] + left_values[:, :, None] * right_values[:, None, :])
     return Whitening(left, left_values, right, right_values, weights, C_R, P @ right)
 
@@ -126,5 +139,6 @@ def refit(
     seen = white.left_values[:, None, :] @ abs2(innovation @ at_ris.mH).sum(0)
     expected = white.left_values[:, None, :] @ white.weights @ abs2(at_ris).mT
     ris = _reweighted(spectra.ris, seen[:, 0], expected[:, 0], pace[1], floor[1])
-    bs = bs.clamp(min=1e-12) * (_MOST_POWER / bs.sum(1, keepdim=True)).clamp(max=1)
+    most = min(_MOST_POWER, _MOST_AT_ONE_ANTENNA * data.Y.shape[1] ** 2)
+    bs = bs.clamp(min=1e-12) * (most / bs.sum(1, keepdim=True)).clamp(max=1)
     return Spectra(bs, ris / torch.sum(ris, 1, keepdim=True))

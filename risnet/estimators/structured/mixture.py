@@ -16,7 +16,9 @@ from risnet.estimators.structured.users import Message
 
 # Clusters that pass the screening and are weighed exactly, per user and hypothesis.
 CANDIDATES = 8
-LEAST_BACKGROUND = 1e-4
+LEAST_BACKGROUND, _FIRST_BACKGROUND = 1e-4, 0.2
+# The most that the users' mean power may be, as a multiple of what Y's power suggests.
+_MOST_POWER = 3.0
 
 
 class Dictionary(NamedTuple):
@@ -38,6 +40,13 @@ class Beliefs(NamedTuple):
     power: Tensor
     background: Tensor
     log_weights: Tensor
+
+    @staticmethod
+    def first(like: Tensor, K: int, hypotheses: int) -> "Beliefs":
+        """Unit powers, and no preference. `like` is real, (B,)."""
+        B = len(like)
+        background = like.new_full((B, K, hypotheses), _FIRST_BACKGROUND)
+        return Beliefs(like.new_ones(B, K), background, like.new_zeros(B, 1, hypotheses + 1))
 
 
 class Posterior(NamedTuple):
@@ -180,3 +189,13 @@ def _pooled_power(mean: Tensor, covariance: Tensor, pooling: Tensor) -> Tensor:
     doubt = pooling * unknown / power
     spread = centred.square().mean(1, keepdim=True) + 1e-3
     return power * torch.exp(-centred * doubt / (doubt + spread))
+
+
+def restrained(beliefs: Beliefs, hold: Tensor) -> Beliefs:
+    """`beliefs`, as far from the first ones as `hold` (B|1,) allows, and with powers that Y bears out."""
+    power, share = beliefs.power ** hold[:, None], hold[:, None, None]
+    return Beliefs(
+        power * (_MOST_POWER / power.mean(1, True)).clamp(max=1),
+        _FIRST_BACKGROUND * (beliefs.background / _FIRST_BACKGROUND) ** share,
+        beliefs.log_weights * share,
+    )

@@ -11,10 +11,12 @@ from risnet.core.arrays import Array
 from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
-from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem, known_link, sizes_of
+from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem, known_link, phases_of, sizes_of
 from risnet.core.trees import map_tensors, move, select, stack_layers, where
+from risnet.estimators import error_bars
+from risnet.estimators.anchor import anchor
 from risnet.estimators.base import Estimator, Progress, physical
-from risnet.estimators.noise import noise_of, signal_power
+from risnet.estimators.noise import has_silent_slots, measure_noise, signal_power
 from risnet.estimators.structured import link
 from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
 from risnet.estimators.structured.layer import (
@@ -32,6 +34,7 @@ from risnet.estimators.structured.mixture import Dictionary
 
 _GRID_RATIO = 2
 _ERROR_SAMPLES = 16
+_OPTIMISM = error_bars.Optimism(unmeasured=1.9, crowded=1.5, constant=0.0)
 _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
 
 
@@ -85,6 +88,12 @@ class Structured(Estimator):
 
     def as_oracle(self, layers: int) -> Estimator:
         return Structured(oracle=True)
+
+    def work_bytes(self, problem: AnyProblem) -> float:
+        M, L, K, T = sizes_of(problem)
+        if phases_of(problem) is None and (problem.noise_var is not None or has_silent_slots(problem)):
+            T = min(T, K)
+        return 16.0 * ((42 * K + 4 * T) * L**2 + 8 * (T**2 + M**2) + (4 * K * L + 60 * (L + M)) * T)
 
     def chunk_size(self, problem: AnyProblem) -> int:
         problem = physical(problem, "the structured estimator")
@@ -152,20 +161,34 @@ class Structured(Estimator):
                 means.append(_restore(data, units, state.U, _fast_part(data, state)))
 
         channels, predicted = _conclude(data, units, state)
+        noise = state.noise * units.Y.square()
+        hidden = error_bars.hidden_factors(problem, channels["H_RB"].mean) * (1 - data.anchor.paper_like)
+        factor = error_bars.overfit(problem, channels, noise, _OPTIMISM)
+        channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         progress(len(noise))
         estimate = Estimate(
             map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
-            converged, iterations, diverged, state.noise * units.Y.square(), predicted,
+            converged, iterations, diverged, noise, predicted,
             stack_layers(means) if history else None,
         )  # fmt: skip
         return move(estimate, dtype=problem.Y.dtype)
+
+
+def _first_noise(problem: Problem) -> tuple[Tensor, bool]:
+    """The noise (B|1,), and whether it needs no refining."""
+    if problem.noise_var is not None:
+        return problem.noise_var.double(), True
+    noise, measured = measure_noise(problem)
+    # With few singular values a guess may be all signal. The layers soon raise one that is too low.
+    most = max(0.1, 1 - 2 / min(problem.Y.shape[1:])) * mean_power(problem.Y)
+    return torch.where(measured, noise, noise.minimum(most)), has_silent_slots(problem)
 
 
 def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
     """Unit-power X, phases, H_bar and users; the noise (B,); and whether it is still to be learned."""
     Y, X, H_bar, phases = problem.Y, problem.X, known_link(problem), problem.phases
     (B, _, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
-    noise, exact = noise_of(problem)
+    noise, exact = _first_noise(problem)
     H_unit, X_unit = mean_power(H_bar).sqrt(), mean_power(X).sqrt()
     X, H_bar = in_units(X, 1 / X_unit), in_units(H_bar, 1 / H_unit)
     Y_unit = (signal_power(Y, noise) / (K * L)).sqrt()
@@ -178,8 +201,8 @@ def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
         rows = torch.linalg.qr(X.mH).Q
         Y, X = Y @ rows, X @ rows
     steering = (x.basis(x.grid_shape(_GRID_RATIO)) * np.sqrt(x.size) for x in (problem.bs, problem.ris))
-    bases = (torch.as_tensor(array[None], device=Y.device) for array in steering)
-    data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, *bases)
+    A_B, A_R = (torch.as_tensor(array[None], device=Y.device) for array in steering)
+    data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K))
     return (
         data,
         _Units(H_unit, U_unit, Y_unit),
@@ -189,7 +212,9 @@ def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
 
 
 def _fast_part(data: Data, state: State) -> Tensor:
-    white = link.whiten(data, state.spectra, state.U, state.covariance, state.noise)
+    white = link.whiten(
+        data, state.spectra, state.U, state.unknown.view(-1, 1, 1, 1) * state.covariance, state.noise
+    )
     return white.fast_part(white.rotate(data.Y - data.H_bar @ data.reflected(state.U)))
 
 

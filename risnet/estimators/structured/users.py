@@ -26,10 +26,19 @@ class Message(NamedTuple):
     precision: Tensor
 
 
-def _per_column(blocks: Tensor, U: Tensor) -> Tensor:
-    """Multiply each of the C columns of U (n, B, L, C) by its own block (B, C, L, L)."""
-    rows = U.permute(1, 3, 0, 2).contiguous()
-    return (rows @ blocks.mT).permute(2, 0, 3, 1)
+def _as_rows(U: Tensor) -> Tensor:
+    """(n, B, L, C) as (B, C, n, L), in which each step of the solver is one plain product."""
+    return U.permute(1, 3, 0, 2).contiguous()
+
+
+def _as_columns(rows: Tensor) -> Tensor:
+    """The inverse of `_as_rows`."""
+    return rows.permute(2, 0, 3, 1)
+
+
+def _mixed(matrix: Tensor, rows: Tensor) -> Tensor:
+    """`matrix` (B|1, C', C) applied along the second axis of `rows` (B, C, n, L)."""
+    return (matrix @ rows.flatten(2)).unflatten(2, rows.shape[2:])
 
 
 class System:
@@ -37,61 +46,73 @@ class System:
 
     The KL x KL precision matrix is never formed. Its diagonal blocks precondition the solver.
 
+    Args:
+        H: (B, M, L).  prior: (B, K, L, L).  unknown: (B,) as in `State`.
+
     Attributes:
         covariance: (B, K, L, L) each user's posterior covariance if the others were known.
     """
 
-    def __init__(self, data: Data, white: Whitening, H: Tensor, prior: Tensor) -> None:
+    def __init__(self, data: Data, white: Whitening, H: Tensor, prior: Tensor, unknown: Tensor) -> None:
         self.data, self.white = data, white
         self.H = white.left.mH @ H
         self.prior_precision = inverse(prior)
         # H^H W H in each rotated slot: (B, T, L, L).
-        self.grams = torch.stack([self.H.mH @ (w[:, :, None] * self.H) for w in white.weights.unbind(2)], 1)
+        weighted = white.weights.mT[:, :, None] * self.H.mH[:, None]
+        self.grams = (weighted.flatten(1, 2) @ self.H).unflatten(1, weighted.shape[1:3])
         # The likelihood's log-determinant grows with P. Without that term, D and U fit the noise together.
-        # It is kept where noise dominates; elsewhere it would only trade U's scale for D's.
+        # If all of U is seen it is kept only where noise dominates: the rest trades U's scale for D's.
+        hold, cover, _ = (x[:, None, None] for x in data.anchor)
         gains = white.left_values[:, :, None] * white.weights
-        self.penalty = (gains * (1 - gains * white.right_values[:, None]).clamp(min=0)).sum(1) + 1e-30
+        kept = (1 - cover * gains * white.right_values[:, None]).clamp(min=0)
+        self.penalty = unknown[:, None] * (hold.square() * gains * kept).sum(1) + 1e-30
         self.grams = self.grams + self.penalty[:, :, None, None] * white.C_R[:, None]
         if data.phases is None:
-            self.pilots = data.X @ white.right
-            self.precision = (abs2(self.pilots).to(H.dtype) @ self.grams.flatten(2)).view(prior.shape)
+            pilots = data.X @ white.right
+            self.precision = (abs2(pilots).to(H.dtype) @ self.grams.flatten(2)).view(prior.shape)
         else:
-            pilots = ((data.X[:, :, None, :] * data.phases[:, None]) @ white.right[:, None]).mT
-            own = [(x.conj()[..., None] * self.grams * x[..., None, :]).sum(1) for x in pilots.unbind(1)]
-            self.precision = torch.stack(own, 1)
+            sent = (data.X[:, :, None, :] * data.phases[:, None]).flatten(1, 2) @ white.right
+            slots = sent.unflatten(1, prior.shape[1:3]).mT.unbind(1)
+            own = [(x.conj()[..., None] * self.grams * x[..., None, :]).sum(1) for x in slots]
+            self.precision, pilots = torch.stack(own, 1), data.X
         self.covariance = inverse(self.precision + self.prior_precision)
+        self._pilots, self._conjugate_pilots = pilots.mT, pilots.conj().resolve_conj()
+        self._conjugate_right = white.right.conj().resolve_conj()
 
-    def _to_slots(self, U: Tensor) -> Tensor:
-        return U @ self.pilots if self.data.phases is None else self.data.reflected(U) @ self.white.right
+    def _to_slots(self, users: Tensor) -> Tensor:
+        """P(U) in the right eigenbasis: (B, K, n, L) -> (B, T, n, L)."""
+        sent, phases = _mixed(self._pilots, users), self.data.phases
+        return sent if phases is None else _mixed(self.white.right.mT, sent * phases.mT[:, :, None])
 
-    def _from_slots(self, P: Tensor) -> Tensor:
-        return (
-            P @ self.pilots.mH if self.data.phases is None else self.data.correlated(P @ self.white.right.mH)
-        )
+    def _from_slots(self, slots: Tensor) -> Tensor:
+        """The adjoint of `_to_slots`."""
+        if self.data.phases is not None:
+            slots = _mixed(self._conjugate_right, slots) * self.data.phases.mH[:, :, None]
+        return _mixed(self._conjugate_pilots, slots)
 
     def predict(self, U: Tensor) -> Tensor:
-        """H P(U) in the eigenbases: (..., B, L, K) -> (..., B, M, T)."""
-        return self.H @ self._to_slots(U)
+        """H P(U) in the eigenbases: (n, B, L, K) -> (n, B, M, T)."""
+        slots = self._to_slots(_as_rows(U))
+        return _as_columns((slots.flatten(1, 2) @ self.H.mT).unflatten(1, slots.shape[1:3]))
 
     def _solve(self, target: Tensor, start: Tensor) -> Tensor:
-        """The joint posterior covariance times `target` (n, B, L, K). `start` is a guess."""
+        """The joint posterior covariance times `target` (B, K, n, L). `start` is a guess."""
 
         def apply(U: Tensor) -> Tensor:
-            return self._from_slots(_per_column(self.grams, self._to_slots(U))) + _per_column(
-                self.prior_precision, U
-            )
+            return self._from_slots(self._to_slots(U) @ self.grams.mT) + U @ self.prior_precision.mT
 
         def dot(a: Tensor, b: Tensor) -> Tensor:
-            return (a.conj() * b).real.sum((-2, -1), keepdim=True) + 1e-100
+            products = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(3)
+            return products.sum((1, 3), keepdim=True) + 1e-100
 
         U, residual = start, target - apply(start)
-        direction = _per_column(self.covariance, residual)
+        direction = residual @ self.covariance.mT
         energy = dot(residual, direction)
         for _ in range(_STEPS_WITH_FEW_PILOTS if self.data.X.shape[2] < self.data.X.shape[1] else _STEPS):
             image = apply(direction)
             length = energy / dot(direction, image)
             U, residual = U + length * direction, residual - length * image
-            preconditioned = _per_column(self.covariance, residual)
+            preconditioned = residual @ self.covariance.mT
             energy, last = dot(residual, preconditioned), energy
             direction = preconditioned + energy / last * direction
         return U
@@ -101,20 +122,23 @@ class System:
 
         A sample is the solution for noise drawn as the model has it. All draws use one fixed seed.
         """
-        rng, (B, L, K) = np.random.default_rng(0), guess.shape
+        rng, (_, L, K), white = np.random.default_rng(0), guess.shape, self.white
         in_data, in_prior, in_penalty = (
-            torch.as_tensor(complex_normal(rng, samples, 1, *shape), device=guess.device)
+            _as_rows(torch.as_tensor(complex_normal(rng, samples, 1, *shape)).to(guess))
             for shape in (observed.shape[1:], (L, K), (L, observed.shape[2]))
         )
-        root = self.white.weights.sqrt()
-        weighted = root * torch.cat(((root * observed)[None], self.white.rotate(in_data)))
-        from_prior = _per_column(cholesky(self.prior_precision), in_prior.expand(-1, B, -1, -1))
-        from_penalty = cholesky(self.white.C_R) @ in_penalty @ self.white.right * self.penalty.sqrt()[:, None]
-        from_prior = from_prior + self._from_slots(from_penalty)
-        target = self._from_slots(self.H.mH @ weighted) + torch.cat(
-            (torch.zeros_like(guess)[None], from_prior)
-        )
-        solved = self._solve(target, torch.cat((guess[None], torch.zeros_like(from_prior))))
+
+        def across(rows: Tensor, matrix: Tensor) -> Tensor:
+            return (rows.flatten(1, 2) @ matrix).unflatten(1, rows.shape[1:3])
+
+        root = white.weights.sqrt().mT[:, :, None]
+        in_data = across(_mixed(white.right.mT, in_data), white.left.conj())
+        slots = across(root * torch.cat((root * observed.mT[:, :, None], in_data), 2), self.H.conj())
+        in_penalty = across(_mixed(white.right.mT, in_penalty), cholesky(white.C_R).mT)
+        added = self._from_slots(in_penalty * self.penalty.sqrt()[:, :, None, None])
+        added, first = added + in_prior @ cholesky(self.prior_precision).mT, guess.mT[:, :, None]
+        target = self._from_slots(slots) + torch.cat((torch.zeros_like(first), added), 2)
+        solved = _as_columns(self._solve(target, torch.cat((first, torch.zeros_like(added)), 2)))
         return solved[0], solved[1:]
 
     def message(self, U: Tensor) -> Message:

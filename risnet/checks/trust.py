@@ -1,0 +1,132 @@
+"""The verdict on each draw of an estimate, from that estimate and the data alone."""
+
+import torch
+from torch import Tensor
+
+from risnet.checks import fit as fits
+from risnet.checks.fit import Fit
+from risnet.checks.identifiability import gains, unidentifiable, white_error
+from risnet.core.errors import InputError
+from risnet.core.estimate import Estimate
+from risnet.core.power import abs2, mean_power
+from risnet.core.problem import AngularProblem, AnyProblem, Problem, lacks_link, phases_of, sizes_of
+from risnet.core.reasons import Reason
+from risnet.core.trees import chunks, move
+from risnet.estimators.anchor import anchor
+from risnet.estimators.base import Estimator
+
+_CHUNK_ENTRIES = 2**19
+# An estimate is of use below this NMSE. With few elements a user's error strays far from its mean, so the
+# limit is lower, by half at `_FEW_ELEMENTS`.
+_OF_USE, _FEW_ELEMENTS = 0.2, 10
+# The limit where constant phases leave part of a user to its prior alone.
+_OF_USE_BY_PRIOR = 0.03
+# Without error bars, white-prior LMMSE may be this far over the limit, with this share of D as noise.
+_WHITE_MARGIN, _FAST_AS_NOISE = 2.0, 0.03
+# Below so many entries of Y, noise that was neither given nor measured cannot be told from the signal.
+_FEW_ENTRIES = 128
+# With these, the input is not what the estimator took it for.
+_VOID_PREDICTION = (Reason.NOISE, Reason.H_BAR, Reason.DIRECT_PATH, Reason.MISFIT)
+
+
+def _by_variances(estimate: Estimate, name: str) -> Tensor:
+    """(B,) the NMSE that a channel's own variances imply; 0 if it has none."""
+    mean, var = estimate.channels[name]
+    axes = (1,) if name == "H_UR" else (1, 2)
+    error = var.double().sum(axes, True)
+    return (error / (error + abs2(mean).sum(axes, True) + 1e-300)).mean((1, 2)).nan_to_num(0)
+
+
+def _by_white_prior(problem: Problem, estimate: Estimate, fit: Fit, own_factors: bool) -> Tensor:
+    """(B,) the NMSE that LMMSE with no knowledge of directions would have."""
+    (M, L, K, T), (H, U) = sizes_of(problem), (estimate.H_RB.mean, estimate.H_UR.mean)
+    noise, energy = fit.noise + fit.excess + 1e-12 * fit.signal, fit.signal * M * T
+    phases = 1 if problem.phases is None else problem.phases
+    if "cascade" in estimate.channels:
+        sent = (problem.X[:, :, None] * (H.new_ones(1, L, T) * phases)[:, None]).flatten(1, 2)
+        return white_error(gains(H.new_ones(1, 1, 1), sent, None), K * L, energy / M, noise)
+    if own_factors or problem.H_bar is None:
+        link = white_error(gains(H.new_ones(1, 1, 1), phases * (U @ problem.X), None), L, energy / M, noise)
+        return link + white_error(gains(H, problem.X, problem.phases), K * L, energy, noise)
+    fast = mean_power((H - problem.H_bar) @ (phases * (U @ problem.X)))
+    return white_error(
+        gains(problem.H_bar, problem.X, problem.phases), K * L, energy, noise + _FAST_AS_NOISE * fast
+    )
+
+
+def _limit(problem: AnyProblem, like: Tensor) -> Tensor:
+    """(B,) the NMSE below which an estimate is of use."""
+    _, L, K, _ = sizes_of(problem)
+    limit = torch.full_like(like, _OF_USE * L / (L + _FEW_ELEMENTS))
+    if isinstance(problem, AngularProblem) or problem.H_bar is None:
+        return limit
+    firmness = anchor(problem.H_bar, problem.phases, K)
+    return torch.where(firmness.cover + firmness.varying < 0.5, limit.clamp(max=_OF_USE_BY_PRIOR), limit)
+
+
+def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_factors: bool) -> Tensor:
+    """(B,) the predicted NMSE, or what stands in for it."""
+    if isinstance(problem, AngularProblem):  # Its priors are given, so its variances have a meaning.
+        return _by_variances(estimate, "G")
+    predicted = estimate.predicted_nmse or {}
+    if name := next((name for name in ("cascade", "H_UR") if name in predicted), None):
+        return predicted[name]
+    white, bare = (
+        _by_white_prior(problem, estimate, fit, own_factors),
+        estimate.H_UR.var.isnan().flatten(1).any(1),
+    )
+    return _by_variances(estimate, "H_UR").maximum(torch.where(bare, white, white / _WHITE_MARGIN))
+
+
+def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> Tensor:
+    """(B,) codes of `Reason` for a chunk in complex128."""
+    fit = fits.fit_of(problem, estimate)
+    own_factors = "cascade" in estimate.channels or (by is not None and by.ambiguous_scale)
+    limit, predicted = _limit(problem, fit.noise), estimate.predicted_nmse or {}
+    weak = ~(_expected_error(problem, estimate, fit, own_factors) < limit)
+    weak |= ~fit.known & (problem.Y[0].numel() < _FEW_ENTRIES)
+    broken = ~mean_power(fit.residual).isfinite()
+    found = {
+        Reason.DIVERGED: broken if estimate.diverged is None else broken | estimate.diverged,
+        Reason.NOISE: fit.wrong_noise,
+        Reason.DIRECT_PATH: fits.lacks_direct_path(problem, fit),
+        Reason.MISFIT: fits.misfit(fit, predicted.get("cascade")),
+        Reason.UNSUITED: ~torch.as_tensor(by is None or by.suits(problem), device=weak.device),
+        Reason.WEAK: weak,
+    }
+    if "H_UR" in predicted:
+        found[Reason.FACTORS] = ~(predicted["H_UR"] < limit)
+    if phases_of(problem) is None:  # Phases that were left out pass for noise, but for their directions.
+        found[Reason.MISFIT] |= (mean_power(fit.residual) > fit.signal) & fits.has_structure(fit)
+    if isinstance(problem, Problem) and problem.H_bar is not None and not own_factors:
+        found[Reason.H_BAR] = fits.contradicts_H_bar(problem, estimate.H_RB.mean, fit)
+    if not lacks_link(problem) and bool(weak.any()):
+        found[Reason.UNIDENTIFIABLE] = weak & unidentifiable(problem)
+    verdict = torch.zeros_like(weak, dtype=torch.int8)
+    for reason in sorted(found, reverse=True):
+        verdict = verdict.masked_fill(found[reason], reason)
+    return verdict
+
+
+def judged(problem: AnyProblem, estimate: Estimate, by: Estimator | None = None) -> Estimate:
+    """`estimate` with its verdict. Where the input is at odds with Y, its predicted NMSE becomes 1."""
+    M, L, K, T = sizes_of(problem)
+    needed = ("S", "G") if isinstance(problem, AngularProblem) else ("H_RB", "H_UR")
+    if estimate.converged.shape != problem.Y.shape[:1]:
+        raise InputError("the estimate must be that of this problem, with its axis of draws")
+    if not estimate.channels.keys() >= set(needed):  # Half an estimate cannot be held against Y.
+        return estimate._replace(verdict=torch.full_like(estimate.converged, Reason.MISFIT, dtype=torch.int8))
+    size = max(
+        1, (1 if problem.Y.is_cpu else 32) * _CHUNK_ENTRIES // ((M + L) * (T + L) + min(K * L, 512) ** 2)
+    )
+    parts = zip(chunks(problem, size), chunks(estimate._replace(history=None), size), strict=True)
+    device, double = problem.Y.device, torch.complex128
+    with torch.no_grad():
+        verdict = torch.cat(
+            [_verdict(move(a, device, double), move(b, device, double), by) for a, b in parts]
+        )
+    void = (verdict >= min(_VOID_PREDICTION)) & (verdict <= max(_VOID_PREDICTION))
+    predicted = estimate.predicted_nmse and {
+        name: x.masked_fill(void, 1) for name, x in estimate.predicted_nmse.items()
+    }
+    return estimate._replace(predicted_nmse=predicted, verdict=verdict)
