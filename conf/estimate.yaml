@@ -5,5 +5,6 @@ defaults:
 input: ???                 # a .npz or .mat problem file
 output: null               # .npz or .mat; null is NAME_result in the current folder
 checkpoint: null           # trained weights, with estimator=unfolded
+site: null                 # a file from `risnet calibrate`, which supplies H_bar
 device: auto               # cpu, cuda, cuda:1; auto takes CUDA if there is one
 dtype: complex64           # or complex128

@@ -36,5 +36,6 @@ rate:                      # what each estimate's configuration achieves on the 
   power: null              # of the precoder; null leaves the rates out
   coherence: 2000          # slots in a block, of which the pilots take T
   bits: null               # of each phase
+blocks: null               # track so many blocks at each of `draws` sites, in place of the estimators
 cases: null                # named variations, each a row of the plot (docs/sweeps.md)
 published: null            # curves to draw beside ours

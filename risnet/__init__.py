@@ -6,7 +6,7 @@ The names here and in `risnet.baselines` are the public API. All other modules a
 from importlib.metadata import version
 
 from risnet import baselines
-from risnet.api import configure, estimate, judge, make_problem
+from risnet.api import calibrate, configure, estimate, judge, make_problem
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
 from risnet.channels.scenario import PhysicalScenario, Scenario
@@ -24,6 +24,9 @@ from risnet.io.checkpoints import load_checkpoint
 from risnet.io.files import load_problem, save_problem, save_result
 from risnet.io.path_table import ray_traced_scenario
 from risnet.io.recorded import file_scenario
+from risnet.sites.files import load_site, save_site
+from risnet.sites.site import Site
+from risnet.sites.tracker import Tracker
 from risnet.theory.replica import replica_bound, shortest_pilot_length
 
 __version__ = version("risnet")
@@ -43,19 +46,24 @@ __all__ = [
     "RicianScenario",
     "Sample",
     "Scenario",
+    "Site",
     "Structured",
+    "Tracker",
     "baselines",
+    "calibrate",
     "configure",
     "estimate",
     "file_scenario",
     "judge",
     "load_checkpoint",
     "load_problem",
+    "load_site",
     "make_problem",
     "ray_traced_scenario",
     "replica_bound",
     "save_problem",
     "save_result",
+    "save_site",
     "score",
     "shortest_pilot_length",
     "sum_rate",

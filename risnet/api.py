@@ -19,14 +19,17 @@ from risnet.core.estimate import Estimate
 from risnet.core.problem import AnyProblem
 from risnet.core.trees import map_tensors, move
 from risnet.estimators.adapter import as_estimator
-from risnet.estimators.base import Estimator
+from risnet.estimators.base import Estimator, physical
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.message_passing.scaling import suits_algorithm1
 from risnet.estimators.structured.module import Structured
-from risnet.io.assemble import KEYS, TRUTH, Assembled, assemble
+from risnet.io.assemble import from_arguments
 from risnet.io.checkpoints import load_checkpoint
 from risnet.io.downlink import arrays_of, check_weights, downlink
+from risnet.sites.calibration import calibrated, doubts, needing_phases
+from risnet.sites.files import as_site, with_site
+from risnet.sites.site import Site
 
 # The names of conf/estimator. A test holds the two equal.
 ESTIMATORS: dict[str, Callable[[], Estimator]] = {
@@ -48,20 +51,6 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
 }
 
 
-def _assemble(arrays: dict[str, Any]) -> Assembled:
-    given = {key: value for key, value in arrays.items() if value is not None}
-    if unknown := [key for key in given if key not in KEYS or key in TRUTH]:
-        raise InputError(
-            f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in TRUTH)}"
-        )
-    assembled = assemble(given)
-    if unused := [key for key in given if key not in assembled.used]:
-        raise InputError(
-            f"{unused[0]} belongs to the angular form; for a physical problem, set priors on the estimator"
-        )
-    return assembled
-
-
 def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arrays: Any) -> AnyProblem:
     """A checked, batched problem from tensors or arrays, in the precision and on the device of Y.
 
@@ -73,7 +62,7 @@ def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arr
             `ris_spacing`; or, in place of H_bar and ris_shape, the angular form: `H_0`,
             `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
     """
-    return _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
+    return from_arguments({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
 
 
 def default_estimator(problem: AnyProblem) -> str:
@@ -107,6 +96,7 @@ def estimate(
     estimator: str | nn.Module | None = None,
     checkpoint: str | Path | None = None,
     device: str | torch.device | None = None,
+    site: Site | str | Path | None = None,
     **arrays: Any,
 ) -> Estimate:
     """Estimate the channels, without gradients. The arrays are those of `make_problem`.
@@ -119,8 +109,16 @@ def estimate(
             "algorithm1", or "joint" where that cannot run: without H_bar, or with phases.
         checkpoint: trained weights to use.
         device: where to compute and return; None is the device of Y.
+        site: what `calibrate` returned, or its file. It supplies H_bar and the geometry.
     """
-    assembled = _assemble({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays})
+    arrays = {
+        name: x
+        for name, x in dict(Y=Y, X=X, H_bar=H_bar, ris_shape=ris_shape, **arrays).items()
+        if x is not None
+    }
+    if site is not None and H_bar is not None:
+        raise InputError("give H_bar or a site, not both")
+    assembled = from_arguments(arrays if site is None else with_site(arrays, as_site(site)))
     problem = move(assembled.sample.problem, None if device is None else resolve_device(device))
     chosen = _chosen(problem, estimator, checkpoint)
     if chosen.oracle:
@@ -131,6 +129,34 @@ def estimate(
         warnings.warn(concern, ResultWarning, stacklevel=2)
     result = assembled.whole(result)
     return result if assembled.batched else map_tensors(lambda x: x[0], result)
+
+
+def calibrate(
+    Y: Any,
+    X: Any,
+    phases: Any = None,
+    ris_shape: Any = None,
+    *,
+    device: str | torch.device | None = None,
+    **arrays: Any,
+) -> Site:
+    """Learn H_bar from blocks of one site. The users may differ from block to block.
+
+    Args:
+        Y: (blocks, M, T).  X: (K, T) or (blocks, K, T).  phases: (L, T) or (blocks, L, T).
+        device: where to compute and return; None is the device of Y.
+        arrays: `noise_var`, `H_direct` and the geometry, as in `make_problem`.
+    """
+    if "H_bar" in arrays:
+        raise InputError("calibration takes no H_bar: it learns one")
+    with needing_phases():
+        problem = from_arguments(dict(Y=Y, X=X, phases=phases, ris_shape=ris_shape, **arrays)).sample.problem
+    site = calibrated(
+        physical(move(problem, None if device is None else resolve_device(device)), "calibration")
+    )
+    for doubt in doubts(site):
+        warnings.warn(doubt, ResultWarning, stacklevel=2)
+    return site
 
 
 def judge(problem: AnyProblem, estimate: Estimate, estimator: nn.Module | None = None) -> Estimate:

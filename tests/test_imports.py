@@ -9,8 +9,8 @@ import risnet
 PACKAGE = Path(risnet.__file__).parent
 # A room may import those before it. `risnet` itself, the public names, is __init__.
 ROOMS = [
-    "core", "theory", "control", "estimators", "channels", "checks", "io", "baselines", "api", "__init__",
-    "config", "experiments", "training", "cli", "__main__",
+    "core", "theory", "control", "estimators", "channels", "checks", "io", "sites", "baselines", "api",
+    "__init__", "config", "experiments", "training", "cli", "__main__",
 ]  # fmt: skip
 EDGES = {"hydra": {"config", "cli"}, "omegaconf": {"config", "cli", "training"}, "lightning": {"training"}}
 

@@ -13,6 +13,8 @@ bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
 ris_spacing: 0.5
 direct_db: null            # a direct path this much stronger than the reflection, and not given
 give_H_bar: true           # false needs phases that vary
+sequence: null             # site: draws share one H_bar; motion: and the same users, who move
+block_s: 0.01              # seconds from one such draw to the next
 fast_paths: null           # BS-RIS paths that vary, counted from 1; null follows the column `fast`
 bs_azimuth_deg: 0.0        # where the base station's broadside points
 ris_azimuth_deg: 0.0       # where the surface's normal points

@@ -20,9 +20,12 @@ bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
 ris_spacing: 0.5
 direct_db: null            # a direct path this much stronger than the reflection, and not given
 give_H_bar: true           # false needs phases that vary
+sequence: null             # site: draws share one H_bar; motion: and the same users, who move
+block_s: 0.01              # seconds from one such draw to the next
 reference_gain_db: -20.0
 bs_distance: 50.0
 bs_exponent: 2.0
 user_distance_min: 10.0
 user_distance_max: 12.0
 user_exponent: 2.6
+doppler_hz: 20.0           # a moving user's speed over the wavelength

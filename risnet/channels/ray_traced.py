@@ -13,12 +13,13 @@ from risnet.core.errors import InputError, check_number
 class Paths(NamedTuple):
     """The P paths of one uplink: complex gains, and (P, 2) azimuths and elevations in radians.
 
-    Both directions point away from their own array, along the path.
+    Both directions point away from their own array, along the path. `doppler_hz` is (P,) or None.
     """
 
     gains: np.ndarray
     arrival: np.ndarray
     departure: np.ndarray
+    doppler_hz: np.ndarray | None = None
 
 
 def _response(array: Array, directions: np.ndarray, normal_deg: float) -> np.ndarray:
@@ -47,6 +48,8 @@ class RayTracedScenario(PhysicalScenario):
             check_number(f"scenario.{name}", getattr(self, name), -360, 360, "[]")
         if len(self.users) < self.K:
             raise InputError(f"scenario.K is {self.K}, but the path table has only {len(self.users)} users")
+        if self.sequence == "motion" and self.users[0].doppler_hz is None:
+            raise InputError("scenario.sequence=motion needs a column `doppler_hz` in the path table")
         if self.fast.all():
             raise InputError("every BS-RIS path is fast, which leaves H_bar zero")
 
@@ -60,6 +63,12 @@ class RayTracedScenario(PhysicalScenario):
         turns = np.exp(2j * np.pi * seed.generator("link").random(len(self.fast)))
         H_bar = at_bs * (self.link.gains * ~self.fast) @ at_ris
         H_RB = H_bar + at_bs * (self.link.gains * self.fast * turns) @ at_ris
+        return H_bar, H_RB, self.moving_users(seed, 0)
+
+    def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
+        def channel(user: Paths) -> np.ndarray:
+            turns = 0 if user.doppler_hz is None else user.doppler_hz * seconds
+            return self._at_ris(user.arrival) @ (user.gains * np.exp(2j * np.pi * turns))
+
         chosen = seed.generator("users").permutation(len(self.users))[: self.K]
-        H_UR = np.stack([self._at_ris(self.users[k].arrival) @ self.users[k].gains for k in chosen], 1)
-        return H_bar, H_RB, H_UR
+        return np.stack([channel(self.users[k]) for k in chosen], 1)

@@ -20,7 +20,8 @@ class RicianScenario(PhysicalScenario):
     Each angle of a subpath is uniform over `spread_deg` around its cluster's centre.
     `normalisation` gives each user exactly its path gain (`per_user`, the paper's text), or scales
     all users by one factor (`joint`, the paper's figures). `power_spread_db` spaces the users'
-    powers evenly over that range, around their path gains.
+    powers evenly over that range, around their path gains. Users who move go in a random direction
+    along the surface, and `doppler_hz` is their speed in wavelengths a second.
     """
 
     M: int = 60
@@ -42,6 +43,7 @@ class RicianScenario(PhysicalScenario):
     user_distance_min: float = 10.0
     user_distance_max: float = 12.0
     user_exponent: float = 2.6
+    doppler_hz: float = 20.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,7 +52,7 @@ class RicianScenario(PhysicalScenario):
             check_count(f"scenario.{name}", getattr(self, name))
         for name in ("kappa", "bs_distance", "user_distance_min"):
             check_number(f"scenario.{name}", getattr(self, name), ends="()")
-        for name in ("spread_deg", "power_spread_db", "bs_exponent", "user_exponent"):
+        for name in ("spread_deg", "power_spread_db", "bs_exponent", "user_exponent", "doppler_hz"):
             check_number(f"scenario.{name}", getattr(self, name))
         check_number("scenario.user_distance_max", self.user_distance_max, self.user_distance_min)
         check_number("scenario.reference_gain_db", self.reference_gain_db, -300, 300)
@@ -61,18 +63,20 @@ class RicianScenario(PhysicalScenario):
         offsets = self.spread_deg * rng.uniform(-0.5, 0.5, (*clusters, self.subpaths))
         return np.radians(centres + offsets).reshape(*clusters[:-1], -1)
 
-    def _ris_paths(self, rng: np.random.Generator, *clusters: int) -> np.ndarray:
-        """RIS responses times their path coefficients: (..., L, paths)."""
+    def _ris_paths(
+        self, rng: np.random.Generator, *clusters: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """RIS responses times their path coefficients (..., L, paths), and their two angles (..., paths)."""
         azimuth, elevation = self._angles(rng, 180, *clusters), self._angles(rng, 90, *clusters)
         coefficients = complex_normal(rng, *azimuth.shape)[..., None, :]
-        return ris_steering(self.ris, azimuth, elevation) * coefficients
+        return ris_steering(self.ris, azimuth, elevation) * coefficients, azimuth, elevation
 
     def _link(self, rng: np.random.Generator, clusters: int, elevations: np.random.Generator) -> np.ndarray:
         """An (M, L) channel of unit mean power. The paper's linear array sees no elevation."""
         azimuth = self._angles(rng, 90, clusters)
         elevation = self._angles(elevations, _BS_ELEVATION_DEG, clusters) * (self.bs.shape[1] > 1)
         at_bs = self.bs.steering(np.cos(elevation) * np.sin(azimuth), np.sin(elevation))
-        link = at_bs @ self._ris_paths(rng, clusters).conj().T
+        link = at_bs @ self._ris_paths(rng, clusters)[0].conj().T
         return link / np.sqrt(np.mean(np.abs(link) ** 2))
 
     def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,13 +85,18 @@ class RicianScenario(PhysicalScenario):
         fast_power = reference * self.bs_distance**-self.bs_exponent / (self.kappa + 1)
         H_bar = math.sqrt(self.kappa * fast_power) * self._link(rng, self.slow_clusters, elevations)
         H_RB = H_bar + math.sqrt(fast_power) * self._link(rng, self.fast_clusters, elevations)
+        return H_bar, H_RB, self.moving_users(seed, 0)
 
+    def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
         rng = seed.generator("users")
-        users = self._ris_paths(rng, self.K, self.user_clusters).sum(-1).T
-        users /= np.sqrt(np.mean(np.abs(users) ** 2, axis=0 if self.normalisation == "per_user" else None))
-        gains = (
-            reference
-            * rng.uniform(self.user_distance_min, self.user_distance_max, self.K) ** -self.user_exponent
+        paths, azimuth, elevation = self._ris_paths(rng, self.K, self.user_clusters)
+        heading = seed.generator("motion").uniform(0, 2 * np.pi, (self.K, 1))
+        turns = self.doppler_hz * seconds * np.cos(elevation) * np.cos(azimuth - heading)
+        users = (paths * np.exp(2j * np.pi * turns[:, None])).sum(-1).T
+        users /= np.sqrt(
+            np.mean(np.abs(paths.sum(-1).T) ** 2, axis=0 if self.normalisation == "per_user" else None)
         )
+        distances = rng.uniform(self.user_distance_min, self.user_distance_max, self.K)
+        gains = 10 ** (self.reference_gain_db / 10) * distances**-self.user_exponent
         gains *= 10 ** (np.linspace(0.5, -0.5, self.K) * self.power_spread_db / 10)
-        return H_bar, H_RB, users * np.sqrt(gains)
+        return users * np.sqrt(gains)

@@ -26,7 +26,7 @@ from risnet.core.sampling import complex_normal
 
 Stream = Literal["test", "train", "validation"]
 _STREAMS = ("test", "train", "validation")
-_PARTS = ("link", "users", "pilots", "noise", "phases", "level", "direct", "elevations")
+_PARTS = ("link", "users", "pilots", "noise", "phases", "level", "direct", "elevations", "motion")
 
 
 class Seed(NamedTuple):
@@ -126,6 +126,8 @@ class PhysicalScenario(Scenario):
         direct_db: adds a Rayleigh direct path to Y, this much stronger than each user's reflection
             under random phases. The problem does not tell of it.
         give_H_bar: false leaves H_bar out of the problem.
+        sequence: None draws everything afresh. With "site" all draws of a seed share the first one's H_bar.
+            With "motion" they also share its users, who move on by `block_s` seconds from draw to draw.
     """
 
     phases: str = "constant"
@@ -135,6 +137,8 @@ class PhysicalScenario(Scenario):
     ris_spacing: Spacing = HALF_WAVELENGTH
     direct_db: float | None = None
     give_H_bar: bool = True
+    sequence: str | None = None
+    block_s: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -146,6 +150,8 @@ class PhysicalScenario(Scenario):
         if self.direct_db is not None:
             check_number("scenario.direct_db", self.direct_db, -200, 200)
         check_flags(give_H_bar=self.give_H_bar)
+        check_choice("scenario.sequence", self.sequence, (None, "site", "motion"))
+        check_number("scenario.block_s", self.block_s)
 
     @property
     def _geometry(self) -> dict[str, Any]:
@@ -163,6 +169,23 @@ class PhysicalScenario(Scenario):
     def channels(self, seed: Seed) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
         """H_bar (M, L) or None, H_RB (M, L) and H_UR (L, K) of one draw, from `seed.generator` alone."""
 
+    def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
+        """The H_UR of `channels(seed)`, that many seconds later. Only `sequence="motion"` needs it."""
+        raise InputError(
+            f"scenario.sequence=motion needs users who move, which {type(self).__name__} has not"
+        )
+
+    def _block(self, seed: Seed) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """`channels`, with what `sequence` makes last taken from the first draw."""
+        H_bar, H_RB, H_UR = self.channels(seed)
+        if self.sequence is None:
+            return H_bar, H_RB, H_UR
+        first = seed._replace(draw=0)
+        slow, whole, _ = self.channels(first)
+        if self.sequence == "motion":
+            H_UR = self.moving_users(first, seed.draw * self.block_s)
+        return slow, whole if slow is None or H_bar is None else H_RB - H_bar + slow, H_UR
+
     def _direct(self, seed: Seed, H_RB: np.ndarray, H_UR: np.ndarray) -> np.ndarray | None:
         """H_direct (M, K), if there is one."""
         if self.direct_db is None:
@@ -175,7 +198,7 @@ class PhysicalScenario(Scenario):
         return Design(self._pilots(seed), phases)
 
     def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
-        drawn = [self.channels(seed) for seed in seeds]
+        drawn = [self._block(seed) for seed in seeds]
         H_bar = _stack_given([one[0] for one in drawn]) if self.give_H_bar else None
         truth = {"H_RB": stack([one[1] for one in drawn]), "H_UR": stack([one[2] for one in drawn])}
         designs = [design] if design is not None else [self._design(seed) for seed in seeds]

@@ -19,6 +19,7 @@ _REMEDIES = {
     Reason.UNSUITED: "With constant phases, use estimator=structured",
     Reason.WEAK: "Send more or stronger pilots. In a very small problem, give noise_var",
     Reason.FACTORS: "Their cascades are of use, but H_RB and H_UR apart are not",
+    Reason.CHANGED: "That takes at most as many blocks as its window holds",
 }
 
 

@@ -16,17 +16,26 @@ from risnet.estimators.anchor import anchor
 from risnet.estimators.base import Estimator
 
 _CHUNK_ENTRIES = 2**19
-# An estimate is of use below this NMSE. With few elements a user's error strays far from its mean, so the
-# limit is lower, by half at `_FEW_ELEMENTS`.
-_OF_USE, _FEW_ELEMENTS = 0.2, 10
+# An estimate is of use below this NMSE. In a small problem the error strays far from its mean, so the
+# limit is lower, by half at `_FEW_ELEMENTS` and at `_FEW_USERS`.
+_OF_USE, _FEW_ELEMENTS, _FEW_USERS = 0.2, 10, 0.5
 # The limit where constant phases leave part of a user to its prior alone.
 _OF_USE_BY_PRIOR = 0.03
-# Without error bars, white-prior LMMSE may be this far over the limit, with this share of D as noise.
-_WHITE_MARGIN, _FAST_AS_NOISE = 2.0, 0.03
+# Where no error is predicted, an estimator may beat white-prior LMMSE by at most this factor.
+_MOST_GAIN = 3.0
+# Beyond this `_prior_gain`, a predicted error stands alone.
+_ANY_GAIN = 10.0
+# In that LMMSE, D has at least this share of the signal: a small problem can hide it.
+_LEAST_FAST = 0.1
 # Below so many entries of Y, noise that was neither given nor measured cannot be told from the signal.
 _FEW_ENTRIES = 128
 # With these, the input is not what the estimator took it for.
 _VOID_PREDICTION = (Reason.NOISE, Reason.H_BAR, Reason.DIRECT_PATH, Reason.MISFIT)
+
+
+def _prior_gain(L: int) -> float:
+    """How far a prior on directions may be believed to beat a white one. Few elements resolve none."""
+    return 1 + (L / 12.5) ** 9
 
 
 def _by_variances(estimate: Estimate, name: str) -> Tensor:
@@ -47,17 +56,19 @@ def _by_white_prior(problem: Problem, estimate: Estimate, fit: Fit, own_factors:
         return white_error(gains(H.new_ones(1, 1, 1), sent, None), K * L, energy / M, noise)
     if own_factors or problem.H_bar is None:
         link = white_error(gains(H.new_ones(1, 1, 1), phases * (U @ problem.X), None), L, energy / M, noise)
-        return link + white_error(gains(H, problem.X, problem.phases), K * L, energy, noise)
-    fast = mean_power((H - problem.H_bar) @ (phases * (U @ problem.X)))
-    return white_error(
-        gains(problem.H_bar, problem.X, problem.phases), K * L, energy, noise + _FAST_AS_NOISE * fast
-    )
+        unmeasured = max(0, 1 - M * T / ((M + K - 1) * L))
+        return link + white_error(gains(H, problem.X, problem.phases), K * L, energy, noise) + unmeasured
+    fast = mean_power((H - problem.H_bar) @ (phases * (U @ problem.X))).maximum(_LEAST_FAST * fit.signal)
+    # A prior takes out most of D. The rest stays from slot to slot, so more slots do not average it away.
+    left = 1 / max(1 + (L / 5) ** 2, _prior_gain(L) ** 1.5)
+    noise = noise + fast * left * max(1, T / K / (1 if problem.phases is None else L))
+    return white_error(gains(problem.H_bar, problem.X, problem.phases), K * L, energy, noise)
 
 
 def _limit(problem: AnyProblem, like: Tensor) -> Tensor:
     """(B,) the NMSE below which an estimate is of use."""
     _, L, K, _ = sizes_of(problem)
-    limit = torch.full_like(like, _OF_USE * L / (L + _FEW_ELEMENTS))
+    limit = torch.full_like(like, _OF_USE * L / (L + _FEW_ELEMENTS) * K / (K + _FEW_USERS))
     if isinstance(problem, AngularProblem) or problem.H_bar is None:
         return limit
     firmness = anchor(problem.H_bar, problem.phases, K)
@@ -68,14 +79,15 @@ def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_facto
     """(B,) the predicted NMSE, or what stands in for it."""
     if isinstance(problem, AngularProblem):  # Its priors are given, so its variances have a meaning.
         return _by_variances(estimate, "G")
-    predicted = estimate.predicted_nmse or {}
-    if name := next((name for name in ("cascade", "H_UR") if name in predicted), None):
+    predicted, gain = estimate.predicted_nmse or {}, _prior_gain(problem.ris.size)
+    name = next((name for name in ("cascade", "H_UR") if name in predicted), None)
+    if name is not None and gain > _ANY_GAIN:
         return predicted[name]
-    white, bare = (
-        _by_white_prior(problem, estimate, fit, own_factors),
-        estimate.H_UR.var.isnan().flatten(1).any(1),
-    )
-    return _by_variances(estimate, "H_UR").maximum(torch.where(bare, white, white / _WHITE_MARGIN))
+    white = _by_white_prior(problem, estimate, fit, own_factors)
+    if name is not None:
+        return predicted[name].maximum(white / gain)
+    bare = estimate.H_UR.var.isnan().flatten(1).any(1)
+    return torch.where(bare, white, _by_variances(estimate, "H_UR").maximum(white) / min(gain, _MOST_GAIN))
 
 
 def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risnet import Joint, MessagePassing, RicianScenario, Structured, load_checkpoint, score
 from risnet.baselines import CascadeLMMSE, SimultaneousOMP
-from risnet.cli.estimate import progress_bar
+from risnet.cli.results import progress_bar
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
 from risnet.core.devices import resolve_device

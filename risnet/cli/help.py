@@ -22,6 +22,18 @@ COMMANDS = {
             "input=p.npz estimator.layers=500 device=cpu",
         ],
     ),
+    "calibrate": (
+        "Learn a site's H_bar from blocks of pilots alone.",
+        ["input=blocks.npz output=site.npz"],
+    ),
+    "track": (
+        "Estimate consecutive blocks of one site, each with what the earlier ones taught.",
+        [
+            "input=blocks.npz output=r.npz save=state.pt",
+            "input=more.npz resume=state.pt",
+            "input=blocks.mat site=site.mat",
+        ],
+    ),
     "configure": (
         "Choose the surface's phases and the precoder from a result, for the downlink's sum rate.",
         ["input=r.npz output=c.npz power=1", "input=r.mat power=10 bits=1 weights=[2,1,1] noise_var=1e-9"],

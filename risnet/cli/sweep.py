@@ -1,5 +1,6 @@
 """`risnet sweep`."""
 
+import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -9,11 +10,14 @@ from pathlib import Path
 from omegaconf import OmegaConf
 from tqdm import tqdm
 
+from risnet.channels.scenario import PhysicalScenario
 from risnet.cli.table import print_table
 from risnet.cli.worker import launch
 from risnet.config.compose import Config, load_config
-from risnet.core.errors import ResultWarning
-from risnet.experiments import rates, style
+from risnet.config.objects import build, dtype_named
+from risnet.core.devices import resolve_device
+from risnet.core.errors import InputError, ResultWarning, check_count
+from risnet.experiments import blocks, rates, style
 from risnet.experiments.plan import Unit, points, under_overrides, units
 from risnet.experiments.plots import figure_of, write_events
 from risnet.experiments.summary import Row, as_csv, grouped, summarise
@@ -130,9 +134,43 @@ def _complete(config: Config, todo: list[Unit], launcher: Sequence[str]) -> None
         work(config, waiting)
 
 
+def _track(config: Config, overrides: list[str]) -> None:
+    """A sweep over the block's number."""
+    allowed = ("experiment", "scenario", "blocks", "draws", "seed", "name", "output_dir", "device", "dtype")
+    if unused := [x for x in overrides if re.split("[.=]", x.lstrip("+"))[0] not in allowed]:
+        raise InputError(
+            f"{unused[0]} does not apply to a sweep over blocks, which takes {', '.join(allowed)}"
+        )
+    scenario, folder = build(config["scenario"]), Path(str(config["output_dir"]))
+    if not isinstance(scenario, PhysicalScenario) or scenario.sequence != "motion":
+        raise InputError("blocks= needs scenario.sequence=motion")
+    count, sites = check_count("blocks", config["blocks"]), check_count("draws", config["draws"])
+    first, device = check_count("seed", config["seed"], least=0) * sites, resolve_device(config["device"])
+    check_writable(folder / "blocks.csv")
+    seeds = tqdm(range(first, first + sites), unit="site", leave=False)
+    rows = list(
+        blocks.rows_of(
+            [blocks.site_errors(scenario, count, x, device, dtype_named(config["dtype"])) for x in seeds]
+        )
+    )
+    write_text(folder / "config.yaml", OmegaConf.to_yaml(config))
+    write_text(folder / "blocks.csv", as_csv(rows, blocks.FORMAT_VERSION))
+    for name in ("plot.png", "plot.pdf"):
+        style.save(blocks.block_figure(rows), folder / name)
+    shown = sorted({*(x for x in (1, 2, 5, 10, 20) if x < count), count})
+    lines = [
+        [label, *(f"{row.mean_db:.2f}" for row in rows if row.estimator == name and row.block in shown)]
+        for name, label in blocks.LABELS.items()
+    ]
+    print_table(["cascade (dB) in block", *map(str, shown)], lines)
+    print(f"Wrote blocks.csv, plot.png and plot.pdf in {folder}")
+
+
 def run(overrides: list[str]) -> None:
     launcher = [x for x in overrides if x.lstrip("+").startswith(("hydra/", "hydra."))]
     config = load_config("sweep", [x for x in overrides if x not in launcher])
+    if config["blocks"] is not None:
+        return _track(config, overrides)
     folder, planned = Path(str(config["output_dir"])), points(config)
     config = under_overrides(config, [override.partition("=")[0].lstrip("+") for override in overrides])
     check_writable(folder / "results.csv")

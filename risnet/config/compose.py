@@ -27,7 +27,7 @@ Config = dict[str, Any]
 # A wheel carries conf/ inside the package; a checkout has it beside.
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path")
+_PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path", "site", "save", "resume")
 _OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published")
 _NEVER_NULL = ("estimator", "scenario", "trainer", "input", "output_dir", "scenario.path")
 

@@ -3,7 +3,7 @@
 import ctypes
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 
@@ -60,3 +60,14 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(trim_threshold, 256 * 2**20)
         libc.mallopt(mmap_threshold, 32 * 2**20)
+
+
+@contextmanager
+def exact_products(Y: torch.Tensor) -> Iterator[torch.dtype]:
+    """A block that is safe from the caller's autocast and TF32, whose rounding exceeds the stopping rules.
+
+    It yields the type to compute Y in. TF32 is a setting of the whole process, so it is left alone, and
+    the work is done in double precision.
+    """
+    with nullcontext() if Y.is_meta else torch.autocast(Y.device.type, enabled=False):
+        yield torch.complex128 if rounds_products(Y.device) else Y.dtype

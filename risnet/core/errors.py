@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, array or option cannot be used. The message names the cause."""
 
 
+class ConstantPhasesError(InputError):
+    """There is neither H_bar nor phases that vary."""
+
+
 class ResultWarning(UserWarning):
     """A result was produced, but there is a reason to distrust it."""
 

@@ -1,11 +1,13 @@
 """What an estimator returns. Every tensor has a leading axis of B draws."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from risnet.core.reasons import Reason
 from risnet.core.records import Extended
+from risnet.core.trees import move
 
 
 class Gaussian(NamedTuple):
@@ -42,11 +44,31 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
 
     verdict: Tensor | None = None
 
-    def __new__(cls, *items: Any, verdict: Tensor | None = None, **named: Any) -> Self:
-        estimate = super().__new__(cls, *items, **named)
+    def __new__(
+        cls,
+        channels: dict[str, Gaussian],
+        converged: Tensor,
+        iterations: Tensor,
+        diverged: Tensor | None = None,
+        noise_var: Tensor | None = None,
+        predicted_nmse: dict[str, Tensor] | None = None,
+        history: dict[str, Tensor] | None = None,
+        *,
+        verdict: Tensor | None = None,
+    ) -> Self:
+        estimate = super().__new__(
+            cls, channels, converged, iterations, diverged, noise_var, predicted_nmse, history
+        )
         if verdict is not None:
             estimate.verdict = verdict
         return estimate
+
+    def in_precision(self, dtype: torch.dtype) -> Self:
+        """With its channels and its history in the precision of the complex `dtype`."""
+        channels = {
+            name: Gaussian(mean, var.to(dtype.to_real())) for name, (mean, var) in self.channels.items()
+        }
+        return move(self._replace(channels=channels), dtype=dtype)
 
     def _codes(self) -> Tensor:
         if self.verdict is None:

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from risnet.core.arrays import HALF_WAVELENGTH, Array, check_spacing
-from risnet.core.errors import InputError, check_pair
+from risnet.core.errors import ConstantPhasesError, InputError, check_pair
 from risnet.core.power import abs2
 from risnet.core.records import Extended
 
@@ -158,9 +158,9 @@ def check_geometry(M: int, given: dict[str, Any], prefix: str = "") -> dict[str,
 def check_link_or_phases(H_bar: Tensor | None, phases: Tensor | None) -> None:
     """Refuse a problem with neither H_bar nor phases (B|1, L, T) that vary in every draw."""
     if H_bar is None and (phases is None or not bool(phases_vary(phases).all())):
-        raise InputError(
+        raise ConstantPhasesError(
             "missing H_bar: with constant RIS phases, nothing tells the two channels apart without it. "
-            "Give H_bar, or vary the phases during the pilots and give them as `phases` (L x T)"
+            "Give phases that vary during the pilots as `phases` (L x T), or H_bar, or a calibrated site"
         )
 
 

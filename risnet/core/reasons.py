@@ -16,6 +16,7 @@ class Reason(IntEnum):
     UNSUITED = 7
     WEAK = 8
     FACTORS = 9
+    CHANGED = 10
 
     @property
     def text(self) -> str:
@@ -34,4 +35,5 @@ _TEXTS = {
     Reason.UNIDENTIFIABLE: "the users' channels are not identifiable from the pilots",
     Reason.WEAK: "the pilots say too little of the channels",
     Reason.FACTORS: "H_bar barely fixes the factor that each element's two channels share",
+    Reason.CHANGED: "a user or the link has changed, and the tracker is still learning it",
 }

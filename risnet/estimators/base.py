@@ -3,15 +3,14 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from risnet.core.devices import rounds_products
+from risnet.core.devices import exact_products
 from risnet.core.errors import InputError, ResultWarning
-from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.estimate import Estimate
 from risnet.core.limits import check_size
 from risnet.core.problem import AnyProblem, Design, Problem, known_link, lacks_link, sizes_of
 from risnet.core.trees import chunks, concatenate, map_tensors, move
@@ -108,19 +107,9 @@ class Estimator(nn.Module):
             yield self._solve_exactly(part, history, progress)
 
     def _solve_exactly(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
-        """`solve`, safe from the caller's autocast and TF32, whose rounding exceeds the stopping rules.
-
-        TF32 is a setting of the whole process, so it is left alone, and the work is done in double precision.
-        """
-        device = problem.Y.device
-        promote = problem.Y.dtype == torch.complex64 and rounds_products(device)
-        with nullcontext() if problem.Y.is_meta else torch.autocast(device.type, enabled=False):
-            estimate = self.solve(
-                move(problem, dtype=torch.complex128) if promote else problem, history, progress
-            )
-        if promote:
-            channels = {name: Gaussian(mean, var.float()) for name, (mean, var) in estimate.channels.items()}
-            estimate = move(estimate._replace(channels=channels), dtype=torch.complex64)
+        with exact_products(problem.Y) as dtype:
+            estimate = self.solve(move(problem, dtype=dtype), history, progress)
+        estimate = estimate if dtype == problem.Y.dtype else estimate.in_precision(problem.Y.dtype)
         return map_tensors(Tensor.resolve_conj, estimate)
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:

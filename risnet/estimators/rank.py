@@ -11,6 +11,7 @@ from risnet.core.trees import where
 
 # Noise stays within these factors of the two edges of the Marchenko-Pastur law.
 _TOP_MARGIN, _BOTTOM_MARGIN = 1.08, 0.85
+_WIDER = 1.2
 # Fewer noise-only dimensions or entries than this cannot be told from weak signal.
 _NOISE_DIMENSIONS, _NOISE_ENTRIES = 12, 32
 # A first guess is this share of what the smallest eigenvalue allows. The layers soon raise one that is
@@ -44,7 +45,7 @@ def top_of_noise(M: int, slots: Tensor) -> Tensor:
     return _TOP_MARGIN * (M**0.5 + slots.double().sqrt()).square()
 
 
-def _by_peeling(Y: Tensor, slots: Tensor, L: int) -> Examined:
+def by_peeling(Y: Tensor, slots: Tensor, L: int) -> Examined:
     """Take eigenvalues for signal, from the top, until the rest spread as noise does."""
     M, columns = Y.shape[1], slots[:, None].double()
     values, index = eigen(Y @ Y.mH)[0].flip(-1), torch.arange(M, device=Y.device)
@@ -60,10 +61,16 @@ def _by_peeling(Y: Tensor, slots: Tensor, L: int) -> Examined:
     # The noise of a nearly square matrix spreads as widely as a signal, and shows only beside a low rank.
     longest, left = columns.clamp(min=M), most - rank
     measured = (left >= _NOISE_DIMENSIONS) & (left >= most * torch.where(longest >= 3 * most, 1 / 3, 3 / 4))
-    measured = (measured & (rank > 0)) | ((rank == L) & ((M - L) * (columns - L) >= _NOISE_ENTRIES))
+    # All may be noise, unless a link with independent entries would spread hardly more.
+    spread = ((1 + (M / columns + M / L).sqrt()) / (1 + (M / columns).sqrt())).square()
+    measured = (measured & ((rank > 0) | (spread > _WIDER))) | (
+        (rank == L) & ((M - L) * (columns - L) >= _NOISE_ENTRIES)
+    )
     guess = _GUESS * smallest / (longest.sqrt() - (most - 1).double().sqrt()).square()
     noise = torch.where(measured, rest.gather(1, rank), guess)
-    return Examined(Y, slots, torch.where(measured, rank, most)[:, 0], noise[:, 0], ~measured[:, 0])
+    return Examined(
+        Y, slots, torch.where(measured, rank.clamp(min=1), most)[:, 0], noise[:, 0], ~measured[:, 0]
+    )
 
 
 def _beyond_the_pilots(Y: Tensor, X: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,10 +90,10 @@ def examine(Y: Tensor, X: Tensor, phases: Tensor, span: Tensor, given: Tensor | 
     """
     (_, M, T), K, L = Y.shape, X.shape[1], phases.shape[1]
     slots = T - abs2(span).sum((1, 2)).round().long()
-    found = _by_peeling(Y - Y @ span @ span.mH, slots, L)
+    found = by_peeling(Y - Y @ span @ span.mH, slots, L)
     # Too few slots outside the span would hide some of the link's directions.
     whole = found.rough & (slots < min(M, L) + _NOISE_DIMENSIONS)
-    found = where(whole, _by_peeling(Y, torch.full_like(slots, T), L), found)
+    found = where(whole, by_peeling(Y, torch.full_like(slots, T), L), found)
 
     known, noise = torch.ones_like(whole), given
     if noise is None:

@@ -14,6 +14,7 @@ _LOOKS = {
     "unfolded": ("#D55E00", "s"),
     "structured": ("#009E73", "D"),
     "joint": ("#B2182B", "h"),
+    "tracker": ("#2166AC", "o"),
     "somp": ("#7B3294", "P"),
     "lmmse": ("#008B8B", "p"),
     "least_squares": ("#A6A600", "*"),

@@ -91,7 +91,7 @@ def keys_needed(present: set[str]) -> list[str]:
     return [key for key in itertools.chain(*_form(present)) if key in present]
 
 
-def _shape(key: str, value: Tensor) -> tuple[int, int]:
+def shape_of(key: str, value: Tensor) -> tuple[int, int]:
     sides = as_vector(key, value).tolist()
     if len(sides) != 2 or any(side < 1 or side != int(side) for side in sides):
         axes = "L1, L2" if key == "ris_shape" else "M1, M2"
@@ -99,9 +99,10 @@ def _shape(key: str, value: Tensor) -> tuple[int, int]:
     return int(sides[0]), int(sides[1])
 
 
-def _geometry(values: dict[str, Tensor], M: int) -> dict[str, Any]:
+def geometry_of(values: Mapping[str, Tensor], M: int) -> dict[str, Any]:
+    """The checked entries of `GEOMETRY` among `values`."""
     given = {
-        key: _shape(key, value) if key == "bs_shape" else as_vector(key, value).tolist()
+        key: shape_of(key, value) if key == "bs_shape" else as_vector(key, value).tolist()
         for key, value in values.items()
         if key in GEOMETRY
     }
@@ -147,7 +148,7 @@ def assemble(
         torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128
     )
     fields: dict[str, Any] = (
-        {"ris_shape": _shape("ris_shape", values["ris_shape"])} if form is _PHYSICAL else {}
+        {"ris_shape": shape_of("ris_shape", values["ris_shape"])} if form is _PHYSICAL else {}
     )
     known = {"L": math.prod(fields["ris_shape"])} if fields else {}
     given = {key: value for key, value in values.items() if key in AXES}
@@ -173,9 +174,24 @@ def assemble(
     problem: AnyProblem
     if form is _PHYSICAL:
         fields.setdefault("H_bar", None)
-        problem = Problem(**fields, **_geometry(values, fields["Y"].shape[1]))
+        problem = Problem(**fields, **geometry_of(values, fields["Y"].shape[1]))
         check_link_or_phases(problem.H_bar, problem.phases)
     else:
         problem = AngularProblem(**fields)
     batched = any(value.ndim == 3 for value in given.values())
     return Assembled(Sample(problem, truth), batched, tuple(values), direct)
+
+
+def from_arguments(arrays: Mapping[str, Any]) -> Assembled:
+    """`assemble` for a Python call, in which None is absent and nothing may go unused."""
+    given = {key: value for key, value in arrays.items() if value is not None}
+    if unknown := [key for key in given if key not in KEYS or key in TRUTH]:
+        raise InputError(
+            f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in TRUTH)}"
+        )
+    assembled = assemble(given)
+    if unused := [key for key in given if key not in assembled.used]:
+        raise InputError(
+            f"{unused[0]} belongs to the angular form; for a physical problem, set priors on the estimator"
+        )
+    return assembled

@@ -43,13 +43,25 @@ def read_versioned(
     )
 
 
-def read_problem(path: Path, dtype: torch.dtype | None = None) -> tuple[Assembled, list[str]]:
-    """The problem in a file, and the names of the variables that were not used."""
-    given, names, matlab = read_versioned(path, KEYS, "Y", keys_needed)
+def read_problem(
+    path: Path,
+    dtype: torch.dtype | None = None,
+    supplied: Collection[str] = (),
+    adapt: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> tuple[Assembled, list[str]]:
+    """The problem in a file, and the names of the variables that were not used.
+
+    `adapt` changes the file's arrays, and adds any of the keys `supplied` that it lacks.
+    """
+
+    def choose(present: set[str]) -> list[str]:
+        return [key for key in keys_needed({*present, *supplied}) if key in present]
+
+    given, names, matlab = read_versioned(path, KEYS, "Y", choose)
     try:
-        assembled = assemble(given, prefer_last=matlab, dtype=dtype)
+        assembled = assemble(adapt(given), prefer_last=matlab, dtype=dtype)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     used = {key.lower() for key in (*assembled.used, "format_version")}
     return assembled, [name for name in names if name.lower() not in used]
 

@@ -29,7 +29,10 @@ def _paths(rows: list[Row]) -> Paths:
             f"{rows[index].place}: {name} must lie within ±{limit}, not {values[index, column]:g}"
         )
     angles = np.radians(values[:, 1:])
-    return Paths(10 ** (values[:, 0] / 20) * np.exp(1j * angles[:, 0]), angles[:, 1:3], angles[:, 3:5])
+    gains, doppler = 10 ** (values[:, 0] / 20) * np.exp(1j * angles[:, 0]), None
+    if "doppler_hz" in rows[0].cells:
+        doppler = np.array([row.number("doppler_hz") if row.cells["doppler_hz"] else 0 for row in rows])
+    return Paths(gains, angles[:, 1:3], angles[:, 3:5], doppler)
 
 
 def _link_of(row: Row) -> str:

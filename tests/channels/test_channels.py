@@ -109,3 +109,15 @@ def test_scores_follow_their_definitions():
     one_user_lost = {"H_RB": 0.9 * truth["H_RB"], "H_UR": truth["H_UR"] * torch.tensor([0, 1, 1, 1, 1])}
     errors = score(one_user_lost, truth)
     assert errors["H_RB"].numpy() == pytest.approx(0.01) and errors["H_UR"].numpy() == pytest.approx(0.2)
+
+
+def test_blocks_of_one_site_share_h_bar_and_moving_users_turn_at_their_doppler_shift():
+    site, motion, apart = (rician(3, sequence=x, subpaths=1) for x in ("site", "motion", None))
+    for problem, truth in site, motion:
+        assert torch.equal(problem.H_bar, apart.problem.H_bar[:1].expand(3, -1, -1))
+        assert distance(truth["H_RB"] - problem.H_bar, apart.truth["H_RB"] - apart.problem.H_bar) < 1e-12
+    assert torch.equal(site.truth["H_UR"], apart.truth["H_UR"])
+    turns = motion.truth["H_UR"][1:] / motion.truth["H_UR"][:-1]
+    assert distance(turns, turns[:1, :1].sgn().expand_as(turns)) < 1e-12
+    assert 0.1 < turns.angle().abs().max() <= 2 * np.pi * 20 * 0.01
+    assert torch.equal(rician(1, sequence="motion").problem.Y[0], rician(1).problem.Y[0])

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from small import distance, mean_db
 
-from risnet import InputError, Structured, load_problem, ray_traced_scenario
-from risnet.checks.concerns import concerns
+from risnet import InputError, ResultWarning, estimate, load_problem, ray_traced_scenario
 
 HEADER = (
     "link,gain_db,phase_deg,arrival_azimuth_deg,arrival_elevation_deg,"
@@ -104,9 +103,23 @@ def test_the_factory(shared, command, tmp_path):
     ]
     command("simulate", *options, "output=random.npz")
     problem, truth = load_problem("random.npz")
-    assert (
-        not concerns(problem)
-        and mean_db(Structured()(problem._replace(noise_var=None)), truth)["cascade"] < -18
-    )
+    result = estimate(**problem._replace(noise_var=None)._asdict(), estimator="structured")
+    assert result.trusted.all() and mean_db(result, truth)["cascade"] < -18
     command("simulate", *options, "scenario.phases=constant", "output=constant.npz")
-    assert "not identifiable" in concerns(load_problem("constant.npz").problem)[0]
+    with pytest.warns(ResultWarning, match="2 of 2 draws .* not identifiable"):
+        estimate(**load_problem("constant.npz").problem._asdict(), estimator="structured")
+
+
+def test_a_doppler_column_moves_the_users(tmp_path):
+    (tmp_path / "still.csv").write_text(TABLE, encoding="utf-8")
+    with pytest.raises(InputError, match="needs a column `doppler_hz`"):
+        ray_traced_scenario(tmp_path / "still.csv", sequence="motion", **SETTINGS)
+    cells = ["Doppler_Hz", "", "", "25", "-10", "-10"]
+    lines = (f"{line},{cell}" for line, cell in zip(TABLE.splitlines(), cells, strict=True))
+    (tmp_path / "p.csv").write_text("\n".join(lines), encoding="utf-8")
+    U = (
+        ray_traced_scenario(tmp_path / "p.csv", sequence="motion", block_s=0.002, **SETTINGS)
+        .sample(3)
+        .truth["H_UR"]
+    )
+    assert sorted((U[2, 0] / U[1, 0]).angle() / (2 * np.pi * 0.002)) == pytest.approx([-10, 25])

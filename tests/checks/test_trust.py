@@ -104,15 +104,18 @@ def test_a_fast_part_along_h_bar_shows_in_the_users_error_bar_alone(estimator):
         6, T=48, phases="random", inverse_noise_db=120, **LINE_OF_SIGHT | {"K": 2, "subpaths": 1}
     )
     rng, H_bar = np.random.default_rng(0), problem.H_bar
-    # Scatterers around the line of sight: within a fraction of a beam, at both ends.
-    ramps = [torch.exp(1j * torch.tensor(rng.normal(0, 1 / n, (12, 6, 1)) * np.arange(n))) for n in (32, 16)]
+    # Scatterers around the line of sight: within half a beam or so, at both ends.
+    ramps = [
+        torch.exp(1j * torch.tensor(rng.normal(0, np.pi / n, (12, 6, 1)) * np.arange(n))) for n in (32, 16)
+    ]
     gains = 0.08 * torch.tensor(np.exp(2j * np.pi * rng.random((12, 6, 1, 1))))
     H = H_bar * (1 + (gains * ramps[0][..., None] * ramps[1][:, :, None]).sum(0))
     Y = problem.Y + (H - truth["H_RB"]) @ (problem.phases * (truth["H_UR"] @ problem.X))
     result = call(problem, estimator, Y=Y)
     errors, predicted = decibels(result, truth | {"H_RB": H}), result.predicted_nmse
     assert errors["H_UR"].median() > errors["cascade"].median() + 15
-    assert all((errors[name] < 10 * predicted[name].log10() + 6).all() for name in errors)
+    # One unseen factor makes most of that error, so it can be predicted only on average.
+    assert all(abs((errors[name] - 10 * predicted[name].log10()).mean()) < 3 for name in errors)
 
 
 def test_one_antenna_gains_from_its_pilots():
@@ -147,7 +150,7 @@ def test_a_verdict_goes_with_its_estimate_and_leaves_unpacking_alone():
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 def test_the_command_warns_of_the_untrusted_draws_alone_and_stores_the_verdicts(command, suffix):
-    problem, truth = rician(T=30)
+    problem, truth = rician(M=40, T=30, ris_shape=(4, 4))
     H_bar = torch.cat((problem.H_bar[:2], problem.H_bar[2:].conj()))
     risnet.save_problem("p.npz", risnet.Sample(problem._replace(H_bar=H_bar), truth))
     text = command("estimate", "input=p.npz", "estimator=structured", f"output=r.{suffix}")

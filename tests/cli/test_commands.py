@@ -163,7 +163,7 @@ def test_the_default_estimator_follows_the_problem_and_a_named_one_is_never_repl
 
 @pytest.mark.parametrize("name", ["least_squares", "lmmse", "somp"])
 def test_a_baseline_of_the_cascade_is_scored_on_that_alone_even_beside_H_bar(command, name):
-    command("simulate", *BLIND, "scenario.give_H_bar=true", "output=p.mat")
+    command("simulate", *BLIND, "scenario.give_H_bar=true", "scenario.inverse_noise_db=110", "output=p.mat")
     text = command("estimate", "input=p.mat", f"estimator={name}", "output=r.npz")
     assert re.search(r"cascade +-\d", text) and not re.search("NMSE of H_|warning", text)
     assert np.load("r.npz")["cascade"].shape == (2, 12, 6, 5)

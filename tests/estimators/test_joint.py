@@ -82,7 +82,7 @@ def test_a_protocol_with_one_pilot_a_user_is_typically_solved_as_well_as_by_its_
 
 def test_pilots_that_say_next_to_nothing_are_not_believed():
     problem, _ = sparse(design=ThreePhase().design(64, 56, 7, 96), T=96, inverse_noise_db=110)
-    with pytest.warns(risnet.ResultWarning, match="2 of 2 draws the pilots say little"):
+    with pytest.warns(risnet.ResultWarning, match="2 of 2 draws the pilots say too little"):
         risnet.estimate(problem.Y, problem.X, ris_shape=(8, 7), phases=problem.phases)
 
 
@@ -138,7 +138,7 @@ def test_H_bar_is_used_and_fixes_both_channels():
 def test_with_H_bar_the_phases_may_be_constant():
     problem, truth = single(risnet.RicianScenario().sample(2))
     with pytest.warns(risnet.ResultWarning, match="constant phases.*estimator=structured"):
-        result = Joint()(problem)
+        result = risnet.estimate(**problem._asdict(), estimator="joint")
     plain = torch.linalg.pinv(problem.H_bar) @ problem.Y @ torch.linalg.pinv(problem.X)
     assert (
         risnet.score(result.means, truth)["H_UR"].mean()

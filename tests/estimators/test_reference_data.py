@@ -50,7 +50,8 @@ def test_the_rician_file_with_and_without_its_noise(shared, command):
 
 def test_the_constant_factory_ends_finite_with_a_warning(shared, command):
     text = command("estimate", f"input={shared('cases/factory_constant.npz')}", "output=r.npz")
-    assert "not identifiable" in text and "effective rank" in text and "Vary the RIS phases" in text
+    assert "not identifiable" in text and "effective rank" in text and "phases that vary" in text
+    assert "Trusted: 0 of 8" in text
     assert all(np.isfinite(np.load("r.npz")[key]).all() for key in ("H_RB", "H_UR", "H_RB_var", "H_UR_var"))
 
 

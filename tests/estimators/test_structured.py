@@ -105,7 +105,7 @@ def test_corner_sizes_end_finite(changes, estimator):
 @pytest.mark.parametrize("phases", ["constant", "random"])
 def test_the_users_solve_is_the_dense_gaussian_posterior(phases):
     torch.manual_seed(0)
-    data, _, noise, _ = module._normalise(rician(1, M=5, K=2, T=4, ris_shape=(3, 1), phases=phases).problem)
+    data, _, noise, _ = module.normalise(rician(1, M=5, K=2, T=4, ris_shape=(3, 1), phases=phases).problem)
     state = initial_state(data, noise, 1)
     state = state._replace(
         U=torch.randn_like(state.U), spectra=link.Spectra(*(x * torch.rand_like(x) for x in state.spectra))

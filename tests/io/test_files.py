@@ -152,7 +152,7 @@ def test_results_follow_their_format_whatever_the_name(command, tmp_path, name):
     for key, value in ("H_UR", expected.H_UR.mean), ("H_RB_var", expected.H_RB.var):
         assert distance(np.moveaxis(result[key], -1 if name.endswith(".mat") else 0, 0).copy(), value) < 1e-9
     assert result["iterations"].tolist() == [10] * 4 and not result["converged"].any()
-    assert result["format_version"] == 1 and json.loads(str(result["settings"]))["estimator"]["layers"] == 10
+    assert result["format_version"] == 2 and json.loads(str(result["settings"]))["estimator"]["layers"] == 10
 
 
 def test_one_draw_in_gives_one_draw_out_and_unused_variables_are_listed(command, tmp_path):

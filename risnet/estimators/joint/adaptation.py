@@ -1,6 +1,7 @@
 """Fitting the priors to a draw: which waves there are, and the colour of the background."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -64,44 +65,74 @@ def _smooth(x: Tensor, shape: Shape) -> Tensor:
     return x.flatten(-2)
 
 
+def newton_step(curvature: Tensor, gradient: Tensor, turn: Tensor) -> Tensor:
+    """The step of parameters (..., n) in radians from end to end of an axis. It is at most one."""
+    curvature = curvature + torch.diag_embed(1 + 0.01 * diagonal(curvature).abs())
+    return (turn * torch.linalg.solve_ex(curvature, gradient[..., None])[0][..., 0]).clamp(-1, 1)
+
+
 def _turned(fit: Filter, score: Tensor, amplitudes: Tensor, turn: Tensor) -> Tensor:
     """The frequencies after a Gauss-Newton step. It is joint, or close waves would overshoot in turn."""
-    slopes = (fit.slopes() * amplitudes[..., None, None]).flatten(2, 3)
-    curvature = (slopes.conj() @ fit(slopes)[1].mT).real
-    # The slopes are per radian of phase from end to end of the surface, and a step is at most one.
-    curvature = curvature + torch.diag_embed(1 + 0.01 * diagonal(curvature).abs())
-    step = torch.linalg.solve_ex(curvature, (slopes.conj() @ score[..., None]).real)[0]
-    steps = (turn * step.view(fit.prior.frequencies.shape)).clamp(-1, 1).unbind(-1)
+    slopes, amplitudes = fit.slopes().flatten(2, 3), amplitudes.repeat_interleave(2, -1)
+    curvature = (slopes.conj() @ fit(slopes)[1].mT * (amplitudes.mH @ amplitudes)).real
+    gradient = (amplitudes.conj() * (score @ slopes.mH)).real.sum(2)
+    steps = newton_step(curvature, gradient, turn).view(fit.prior.frequencies.shape).unbind(-1)
     return fit.prior.frequencies + torch.stack(
         [x / side for x, side in zip(steps, fit.shape, strict=True)], -1
     )
 
 
+def finer(shape: Sequence[int]) -> list[int]:
+    """The points, along each axis, of the grid on which new waves are sought."""
+    return [side * _OVERSAMPLING if side > 1 else 1 for side in shape]
+
+
+def frequency_at(index: Tensor, points: Sequence[int], like: Tensor) -> Tensor:
+    """(..., axes) the frequencies of entries `index` (...) of a grid whose first axis runs fastest."""
+    turns = (index // math.prod(points[:axis]) % count / count for axis, count in enumerate(points))
+    return 2 * math.pi * torch.stack(list(turns), -1).to(like.dtype)
+
+
 def _candidate(fit: Filter, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The most significant new wave: its frequency (B, V, 1, 2), its significance and its noise (B, V, 1)."""
-    fine = [side * _OVERSAMPLING if side > 1 else 1 for side in fit.shape]
+    fine = finer(fit.shape)
     precision = fit.precision_of_waves(fine)
-    significance, best = (abs2(on_grid(score, fit.shape, fine)) / precision).max(-1, keepdim=True)
-    turns = torch.stack((best % fine[0], best // fine[0]), -1).to(precision.dtype).unbind(-1)
-    frequency = torch.stack([2 * math.pi * x / points for x, points in zip(turns, fine, strict=True)], -1)
-    return frequency, significance, 1 / precision.gather(-1, best)
+    significance, best = (abs2(on_grid(score, fit.shape, fine)).mean(2) / precision).max(-1, keepdim=True)
+    return frequency_at(best, fine, precision), significance, 1 / precision.gather(-1, best)
+
+
+def kept_powers(old: Tensor, seen: Tensor, doubt: Tensor, significance: float) -> Tensor:
+    """Sparse-Bayesian powers from the `old` ones, their amplitudes' squares and `Filter.doubt`."""
+    used = (1 - doubt).clamp(min=1e-3)
+    # Each wave as it would be measured if it were left out of the prior.
+    measured, noise = seen / used.square(), old * doubt / used
+    return torch.where((used > 1e-3) & (measured > significance * noise), measured - noise, 0)
+
+
+def with_candidate(
+    frequencies: Tensor, powers: Tensor, candidate: tuple[Tensor, Tensor, Tensor], least: float
+) -> tuple[Tensor, Tensor]:
+    """The waves, with `candidate` in the first free place if its significance exceeds `least`."""
+    (frequency, significance, noise), free = candidate, powers == 0
+    new = free & (free.cumsum(-1) == 1) & (significance > least)
+    return torch.where(new[..., None], frequency, frequencies), torch.where(
+        new, (significance - 1) * noise, powers
+    )
+
+
+def thresholds(significance: float, n: int = 1) -> tuple[float, float]:
+    """What a wave needs to stay, and to enter, as a mean over n vectors: noise reaches either as rarely."""
+    stay, enter = (1 + (x - 1) / n**0.7 for x in (max(_KEEP * significance, 1), significance))
+    return stay, enter
 
 
 def _waves(fit: Filter, seen: Tensor, score: Tensor, rules: Rules, pace: Pace) -> tuple[Tensor, Tensor]:
     """Sparse-Bayesian powers, a step on the frequencies, and at most one new wave a vector."""
-    amplitudes, old = fit.amplitudes(seen), fit.prior.powers
-    used = (1 - fit.doubt).clamp(min=1e-3)
-    # Each wave as it would be measured if it were left out of the prior.
-    measured, noise = abs2(amplitudes) / used.square(), old * fit.doubt / used
-    kept = (used > 1e-3) & (measured > max(_KEEP * rules.significance, 1) * noise)
-    powers = torch.where(kept, measured - noise, 0)
-
+    amplitudes, (stay, enter) = fit.amplitudes(seen), thresholds(rules.significance, seen.shape[2])
+    powers = kept_powers(fit.prior.powers, abs2(amplitudes).mean(2), fit.doubt, stay)
     frequencies = _turned(fit, score, amplitudes, pace.turn)
-    frequency, significance, noise = _candidate(fit, score)
-    free = powers == 0
-    new = free & (free.cumsum(-1) == 1) & (significance > rules.significance)
-    powers = pace.wave_gain * torch.where(new, (significance - 1) * noise, powers)
-    return torch.where(new[..., None], frequency, frequencies), powers.minimum(rules.ceiling)
+    frequencies, powers = with_candidate(frequencies, powers, _candidate(fit, score), enter)
+    return frequencies, (pace.wave_gain * powers).minimum(rules.ceiling)
 
 
 def _separable(energy: Tensor, freedom: Tensor, shape: Shape, alone: Tensor) -> Tensor:
@@ -122,8 +153,8 @@ def _background(fit: Filter, score: Tensor, rules: Rules, pace: Pace) -> Tensor:
     users, like scatterers, tend to lie in one band of elevation.
     """
     old, shape = fit.prior.background, fit.shape
-    energy = abs2(score * old)
-    freedom = fit.precision * old * (1 - fit.frequency_freedom / old.shape[-1])[..., None]
+    energy = abs2(score).sum(2) * old.square()
+    freedom = fit.precision * old * (score.shape[2] - fit.frequency_freedom / old.shape[-1])[..., None]
     level = (energy.sum(-1, True) / freedom.sum(-1, True)).maximum(1e-3 * old.mean(-1, True))
     energy = energy / level
 
@@ -145,8 +176,16 @@ def _background(fit: Filter, score: Tensor, rules: Rules, pace: Pace) -> Tensor:
     return new.maximum(floor).minimum(rules.ceiling)
 
 
-def refit(prior: Prior, seen: Tensor, noise: Tensor, shape: Shape, rules: Rules, pace: Pace) -> Prior:
-    """One update of `prior` toward spectra `seen` (B, V, 1, L) in white `noise` (B, V)."""
-    fit = Filter(prior, noise, shape)
-    score = fit(seen)[1][:, :, 0]
+def refit(
+    prior: Prior,
+    seen: Tensor,
+    noise: Tensor,
+    shape: Shape,
+    rules: Rules,
+    pace: Pace,
+    fit: Filter | None = None,
+) -> Prior:
+    """One update of `prior` toward spectra `seen` (B, V, n, L) in white `noise` (B, V), by their `fit`."""
+    fit = fit or Filter(prior, noise, shape)
+    score = fit.score(seen)
     return Prior(*_waves(fit, seen, score, rules, pace), _background(fit, score, rules, pace))

@@ -1,5 +1,7 @@
 """From the last layer's state to channels, their variances and their predicted errors."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -70,9 +72,12 @@ def _direct(model: Model, state: State, residual: Tensor, errors: Tensor) -> Gau
 
 
 def conclude(
-    model: Model, state: State, units: Units, bs_shape: Shape, pace: Pace
+    model: Model, state: State, units: Units, bs_shape: Shape, pace: Pace, prior: Any = None
 ) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
-    """The channels in the problem's units, and the NMSE (B,) that their variances predict."""
+    """The channels in the problem's units, and the NMSE (B,) that their variances predict.
+
+    `prior` is the filter of `state`, if that is no plain `Filter`.
+    """
     data, shape = model.data, model.shape
     (_, M, _), (_, K, _), L = data.Y.shape, data.X.shape, state.point.shape[2]
     jacobian = Jacobian(data, state.point, shape)
@@ -85,7 +90,7 @@ def conclude(
     H, missed = link.whole_link(model, state, P, residual - H_direct.mean @ data.X, bs_shape, pace)
 
     # The probes take the waves' frequencies as known, and the model as right.
-    prior = Filter(state.prior, state.seen_var, shape)
+    prior = prior or Filter(state.prior, state.seen_var, shape)
     widening = (1 + prior.frequency_freedom * state.seen_var / prior.variance)[..., None]
     widening = widening * (state.misfit / _USUAL_MISFIT).clamp(min=1)[:, None, None]
     free = abs2(state.errors).mean(2) * widening

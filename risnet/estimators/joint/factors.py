@@ -1,6 +1,7 @@
 """Each element's free factor: (u, g) and (u / d, g d) give the same cascade, so only the priors set d.
 
-U is the users (B, K, L) and G the link's rows (B, R, L), by element. V = K + R.
+U is the users (B, K, L) and G the link's rows (B, R, L), by element. V = K + R. Draws that go
+`together` are blocks of one site, and share their factors.
 """
 
 import torch
@@ -38,26 +39,25 @@ def balancing_force(point: Tensor, K: int, weights: Tensor, variances: Tensor, f
     return -torch.cat([pull * other / (size.sum(1, True) + 1e-20) for pull, size, other in parts], 1)
 
 
-def without_drift(U: Tensor, G: Tensor, change: Tensor, H_bar: Tensor | None) -> Tensor:
-    """`change` (B, V, L) less a factor common to all elements, which the priors would only follow.
+def drift(U: Tensor, G: Tensor, change: Tensor, H_bar: Tensor | None, together: bool) -> Tensor:
+    """(B, 1, 1) the factor, common to all elements, in `change` (B, V, L). The priors would only follow it.
 
-    With `H_bar` (B, R, L) that factor is set so that the fast part does not become a copy of it.
+    With `H_bar` (B, R, L) it is measured so that the fast part does not become a copy of that.
     """
     users, link = change.tensor_split([U.shape[1]], 1)
+    axes = (0, 1, 2) if together else (1, 2)
     if H_bar is None:
-        drift = (_along(G, link, (1, 2)) - _along(U, users, (1, 2))) / 2
-    else:
-        drift = _along(H_bar, G + link, (1, 2)) - 1
-    return change - drift * torch.cat((-U, G), 1)
+        return (_along(G, link, axes) - _along(U, users, axes)) / 2
+    return _along(H_bar, G + link, axes) - 1
 
 
-def moved(U: Tensor, G: Tensor, change: Tensor, U_var: Tensor) -> Tensor:
+def moved(U: Tensor, G: Tensor, change: Tensor, U_var: Tensor, together: bool) -> Tensor:
     """(B, V, L) U and G after `change`, cut back at each element where the linearised model would not hold.
 
     The part that only changes the element's factor is applied as a factor, which leaves the cascade exact.
     """
-    K = U.shape[1]
-    up, down = _along(G, change[:, K:]), -_along(U, change[:, :K])
+    K, axes = U.shape[1], (0, 1) if together else (1,)
+    up, down = _along(G, change[:, K:], axes), -_along(U, change[:, :K], axes)
     growth = (up + down) / 2 * ((up * down.conj()).real > 0)
     factor = 1 + growth - _beyond(growth, _MOST_FACTOR)
     dU, dG = change[:, :K] + growth * U, change[:, K:] - growth * G

@@ -4,7 +4,8 @@ A layer solves the linearised problem for the data and, with the same steps, for
 of its own model: the probes. Their errors say how far the solution can be believed, whatever the pilots.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +15,9 @@ from risnet.estimators import direct
 from risnet.estimators.joint import factors, solvers
 from risnet.estimators.joint.adaptation import Pace, refit
 from risnet.estimators.joint.reduction import LEAST_NOISE, Reduced
-from risnet.estimators.joint.state import Model, State, is_small
+from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.system import Jacobian, Noise
-from risnet.estimators.joint.waves import Filter, Prior, to_elements, to_spectrum
+from risnet.estimators.joint.waves import Filter, Prior, Shape, to_elements, to_spectrum
 
 # So many first layers refit the priors twice. In later ones that would overshoot.
 _EAGER_LAYERS = 3
@@ -47,26 +48,42 @@ UNTRAINED = {
 }  # fmt: skip
 
 
+class Family(NamedTuple):
+    """A kind of prior: its `Filter`, and its update, which is called as `_refit` is."""
+
+    filter: Callable[[Any, Tensor, Shape], Any]
+    refit: Callable[[Any, Tensor, Tensor, Model, Pace, Tensor], Any]
+
+
+def _refit(prior: Prior, seen: Tensor, noise: Tensor, model: Model, pace: Pace, adapting: Tensor) -> Prior:
+    return refit(prior, seen, noise, model.shape, model.rules, pace).where(adapting, prior)
+
+
+_ONE_BLOCK = Family(Filter, _refit)
+
+
+def tuning_of(like: Tensor, factors: Tensor | float = 1.0) -> Tuning:
+    """The untrained numbers times `factors`, in the precision of `like`."""
+    named = dict(zip(UNTRAINED, (like.new_tensor(list(UNTRAINED.values())) * factors).unbind(), strict=True))
+    return Tuning(pace=Pace(**{name: named.pop(name) for name in Pace._fields}), **named)
+
+
 def _beside(data: Tensor, probes: Tensor) -> Tensor:
     """The data's (B, rows, columns) and the probes' (B, rows, n, columns), as 1 + n right-hand sides."""
     return torch.cat((data[:, :, None], probes), 2)
 
 
-def _where(vectors: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """`chosen` (B, V, ...) for the `vectors` (B, V) that are marked, and else `other`."""
-    return torch.where(vectors.view(*vectors.shape, *[1] * (chosen.ndim - 2)), chosen, other)
-
-
-def _noise(data: Reduced, state: State, doubt: Tensor) -> tuple[Noise, Tensor]:
+def _noise(model: Model, state: State, doubt: Tensor) -> tuple[Noise, Tensor]:
     """The noise, the direct path and the product of the channels' errors; and that path's variance (B,).
 
     The product is large at first, so the fit tightens only as fast as the channels are learned.
     """
+    data = model.data
     unknown = (state.U_var[..., None] * abs2(data.X)).sum(1, True) * abs2(data.phases).sum(1, True)
     (_, K, T), link = data.X.shape, doubt * state.G_var
     # A trace of a direct path stays, from which it can grow.
     trace = torch.full_like(state.noise, 1e-2 / T)
-    if not is_small(K, data.phases.shape[1]):
+    if not model.factorises:
         # Patterns with a mean, such as on/off, measure K directions far better than all the others.
         link, trace = link + _SOFTENING * data.row_powers, trace + abs2(data.phases.mean(2)).mean(1) / K
     each = state.noise[:, None, None] + link[..., None] * unknown
@@ -106,10 +123,10 @@ def _solve(
     force = balance * _force(model, old, (guess.conj() * score).real.sum(-1))
     force = _beside(to_spectrum(force, shape), torch.zeros_like(simulated))
     equations = solvers.Equations(jacobian, noise, prior, residual, base, force)
-    if is_small(*jacobian.U.shape[1:]):
+    if model.factorises:
         x, score = solvers.by_factorising(equations)
     else:
-        x, score = solvers.by_gradients(equations, guess - base, score)
+        x, score = solvers.by_gradients(equations, guess - base, score, model.together)
     changes = jacobian(x)
     return x, score, changes[:, :, 0], noise.weigh(residual - changes)
 
@@ -119,10 +136,12 @@ def _seen_variance(model: Model, prior: Filter, errors: Tensor, scores: Tensor) 
 
     More noise raises the first and lowers the second, so that their ratio is proportional to it.
     """
-    found = (abs2(errors).sum((2, 3)) + 1e-20) / (abs2(scores).sum((2, 3)) + 1e-10)
+    found = (model.pooled(abs2(errors).sum((2, 3))) + 1e-20) / (
+        model.pooled(abs2(scores).sum((2, 3))) + 1e-10
+    )
     ratio, ceiling = found * prior.precision.sum(-1) / prior.variance, model.rules.ceiling[..., 0]
     new = (prior.noise * ratio.clamp(1e-4, 1e3)).clamp(1e-13 * ceiling, 1e3 * errors.shape[3] * ceiling)
-    return torch.where(model.present > 0, new, prior.noise)
+    return torch.where(model.pooled(model.present) > 0, new, prior.noise)
 
 
 def _bounded(data: Reduced, point: Tensor) -> Tensor:
@@ -132,30 +151,30 @@ def _bounded(data: Reduced, point: Tensor) -> Tensor:
     return point * (power / _MOST_POWER).clamp(min=1)[:, None, None] ** -0.25
 
 
-def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
+def layer(model: Model, old: State, tuning: Tuning, index: int, family: Family = _ONE_BLOCK) -> State:
     """Solve for both channels under the present priors, then refit the priors, the noise and the direct path.
 
     The first layer, of `index` 0, has no users yet, and so learns nothing of the link.
     """
     data, shape, first = model.data, model.shape, index == 0
-    jacobian, prior = Jacobian(data, old.point, shape), Filter(old.prior, old.seen_var, shape)
+    jacobian, prior = Jacobian(data, old.point, shape), family.filter(old.prior, old.seen_var, shape)
     U, G, (_, K, L) = jacobian.U, jacobian.G, jacobian.U.shape
-    noise, direct_var = _noise(data, old, tuning.doubt)
+    noise, direct_var = _noise(model, old, tuning.doubt)
     balance = tuning.balance * (data.anchored[:, None, None] & (not first))
     x, score, moved, innovations = _solve(model, old, jacobian, noise, prior, balance)
     move, errors = to_elements(x[:, :, 0], shape), to_elements(x[:, :, 1:], shape)
     if not first:
-        steady = factors.without_drift(U, G, move, None if data.H_bar is None else model.centre[:, K:])
-        move = torch.where(data.anchored[:, None, None], steady, move)
+        drift = factors.drift(U, G, move, None if data.H_bar is None else model.centre[:, K:], model.together)
+        move = move - drift * data.anchored[:, None, None] * torch.cat((-U, G), 1)
 
     seen_var = _seen_variance(model, prior, x[:, :, 1:], score[:, :, 1:])
     seen = _beside(to_spectrum(old.point + move - model.centre, shape), x[:, :, 1:])
     seen, fitted = seen + seen_var[..., None, None] * score, old.prior
-    for _ in range(2 if index < _EAGER_LAYERS else 1):
-        fitted = refit(fitted, seen[:, :, :1], seen_var, shape, model.rules, tuning.pace)
     is_user, anchored = model.rules.groups[:, 0] > 0, data.anchored[:, None]
     informed = is_user if first else model.present > 0
     moving, adapting = informed & (anchored | is_user), informed & anchored
+    for _ in range(2 if index < _EAGER_LAYERS else 1):
+        fitted = family.refit(fitted, seen[:, :, :1], seen_var, model, tuning.pace, adapting)
 
     free, strength = factors.without_factors(U, G, errors), abs2(G).sum(1, True) + 1e-20
     U_var, G_var = abs2(free).mean(2).tensor_split([K], 1)
@@ -163,10 +182,10 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     misfit = abs2(innovations[:, :, 0]).sum((1, 2)) / (leftover.sum((1, 2)) + 1e-30)
     learned = (old.noise * misfit.clamp(0.1, 10)).clamp(min=LEAST_NOISE[move.dtype] * K * L)
     direct_var, has_direct = direct.refit(direct_var, innovations, moved, data.X, data.active.sum(1))
-    point = factors.moved(U, G, tuning.step * move * moving[..., None], old.U_var[..., None])
+    point = factors.moved(U, G, tuning.step * move * moving[..., None], old.U_var[..., None], model.together)
     return State(
         point=_bounded(data, point),
-        prior=Prior(*(_where(adapting, new, before) for new, before in zip(fitted, old.prior, strict=True))),
+        prior=fitted,
         seen=seen,
         seen_var=seen_var,
         errors=free,

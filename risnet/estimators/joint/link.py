@@ -27,11 +27,23 @@ class Link(NamedTuple):
     missed: Tensor
 
 
-def _beams(shape: Shape, like: Tensor) -> Tensor:
+def beam_frame(shape: Shape, like: Tensor) -> Tensor:
     """(beams, M) a tight frame of unit-norm beams, two for each antenna along each axis."""
     points = [2 * side if side > 1 else 1 for side in shape[::-1]]
     antennas = identity(like.new_empty(math.prod(shape))).unflatten(1, shape[::-1])
     return torch.fft.fft2(antennas, points).flatten(1).T / math.prod(shape) ** 0.5
+
+
+def by_waves(
+    seen: Tensor, noise: Tensor, shape: Shape, significance: float, updates: int, pace: Pace
+) -> Tensor:
+    """Beams `seen` (B, beams, L), in white `noise` (B, beams), denoised as waves across the surface."""
+    power, spectra = abs2(seen).mean(2), to_spectrum(seen, shape)[:, :, None]
+    prior = Prior.white(0.3 * power.maximum(noise), seen.shape[2], _WAVES)
+    rules = Rules(torch.ones_like(noise)[:, None], 1e2 * (power + noise)[..., None], significance, 0.0)
+    for _ in range(updates):
+        prior = refit(prior, spectra, noise, shape, rules, pace)
+    return to_elements(Filter(prior, noise, shape)(spectra)[0][:, :, 0], shape)
 
 
 def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape: Shape, pace: Pace) -> Link:
@@ -48,19 +60,15 @@ def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape
     P = P - P @ data.span @ data.span.mH
     energy = abs2(P).sum(2).mean(1) + 1e-20
     variance, update = state.noise / energy, residual @ P.mH / energy[:, None, None]
-    weak = abs2(rows).mean(2) < _WEAK * variance[:, None]
+    weak = (abs2(rows).mean(2) < _WEAK * variance[:, None]) & (not model.together)
     if data.H_bar is None:
         weak = weak & (torch.arange(rows.shape[1], device=rows.device) > 0)
     strong, own = basis * ~weak[:, None], basis @ (rows * weak[..., None])
 
-    beams = _beams(bs_shape, H)
+    beams = beam_frame(bs_shape, H)
     noise = variance[:, None] * (1 - abs2(beams @ strong).sum(2)).clamp(min=0.02)
-    seen = to_spectrum(beams @ (own + update - strong @ (strong.mH @ update)), shape)[:, :, None]
-    prior = Prior.white(0.3 * noise, L, _WAVES)
-    rules = Rules(torch.ones_like(noise)[:, None], 1e3 * variance[:, None, None], math.log(M * L), 0.0)
-    for _ in range(_UPDATES):
-        prior = refit(prior, seen, noise, shape, rules, pace)
-    found = beams.mH @ to_elements(Filter(prior, noise, shape)(seen)[0][:, :, 0], shape) * (M / len(beams))
+    seen = beams @ (own + update - strong @ (strong.mH @ update))
+    found = beams.mH @ by_waves(seen, noise, shape, math.log(M * L), _UPDATES, pace) * (M / len(beams))
     # `update` is a least-squares step only if P is about white, which under constant phases it is not.
     overshoot = abs2(update @ P).sum((1, 2)) / (energy * abs2(update).sum((1, 2)) + 1e-30) / (1 + L / T)
     share = _BLEND * (overshoot / _MOST_OVERSHOOT).clamp(min=1) ** -4
@@ -72,7 +80,7 @@ def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape
     # Rows that Y chose, and not H_bar, tilt toward its noise. That takes as much from the noise outside.
     rank = data.active.sum(1)
     fast, known = abs2(rows).mean(2), 0 if data.H_bar is None else BOOST * abs2(model.centre[:, K:]).mean(2)
-    tilt = (M - rank) * (data.active * fast / (fast + known + 1e-30)).sum(1) * variance
+    tilt = (M - rank) * (data.active * fast / (fast + known + 1e-30)).sum(1) * variance / max(model.blocks, 1)
     hidden = outside(update) - (M - rank) * L * variance + tilt * (1 + L / T)
     return Link(H + change, (hidden + tilt - outside(change)).maximum(tilt))
 

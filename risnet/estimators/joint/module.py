@@ -12,9 +12,8 @@ from risnet.core.problem import AnyProblem, check_link_or_phases, phases_of, pha
 from risnet.core.trees import leaves, map_tensors, select, stack_layers, where
 from risnet.estimators import error_bars
 from risnet.estimators.base import Estimator, Progress, physical
-from risnet.estimators.joint.adaptation import Pace
 from risnet.estimators.joint.conclusion import conclude, in_problem_units, rough_nmse
-from risnet.estimators.joint.layer import UNTRAINED, Tuning, layer
+from risnet.estimators.joint.layer import UNTRAINED, Tuning, layer, tuning_of
 from risnet.estimators.joint.link import layers_link
 from risnet.estimators.joint.reduction import reduce
 from risnet.estimators.joint.state import Model, State, is_small, start
@@ -88,11 +87,7 @@ class Joint(Estimator):
         }
 
     def _tuning(self, index: int, like: Tensor) -> Tuning:
-        values = like.new_tensor(list(UNTRAINED.values()))
-        if self.offsets is not None:
-            values = values * self.offsets[index].to(like).exp()
-        named = dict(zip(UNTRAINED, values.unbind(), strict=True))
-        return Tuning(pace=Pace(**{name: named.pop(name) for name in Pace._fields}), **named)
+        return tuning_of(like, 1.0 if self.offsets is None else self.offsets[index].to(like).exp())
 
     def _advance(self, model: Model, state: State, running: Tensor, index: int) -> State:
         """The state after a layer. Finished draws are frozen, so leaving them out changes no result."""

@@ -29,12 +29,15 @@ class Equations(NamedTuple):
     force: Tensor
 
 
-def by_gradients(equations: Equations, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+def by_gradients(
+    equations: Equations, x: Tensor, score: Tensor, together: bool = False
+) -> tuple[Tensor, Tensor]:
     """Conjugate gradients from a guess, at a cost linear in L and in T.
 
     The preconditioner is the prior's filter. It yields C^-1 times each direction as well, so C, which
     is all but singular, is never inverted. Each direction is made conjugate to all before it: the usual
     recurrence amplifies rounding a billionfold here, which gradients would inherit.
+    With `together`, the prior ties the draws into one system.
     """
     jacobian, noise, prior, residual, _, force = equations
     variance = prior.noise[..., None, None]
@@ -42,10 +45,10 @@ def by_gradients(equations: Equations, x: Tensor, score: Tensor) -> tuple[Tensor
     B, V, n, L = x.shape
 
     def flat(spectra: Tensor) -> Tensor:
-        return spectra.transpose(1, 2).reshape(B, n, 1, V * L)
+        return spectra.movedim(2, 0).reshape(n, 1 if together else B, 1, -1)
 
     def stacked(rows: Tensor) -> Tensor:
-        return rows.view(B, n, V, L).transpose(1, 2)
+        return rows.view(n, B, V, L).movedim(0, 2)
 
     x, score, gradient = flat(x), flat(score), flat(gradient)
     directions = pulls = images = x[:, :, :0]

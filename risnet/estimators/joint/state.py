@@ -1,7 +1,7 @@
 """What the joint estimator's layers read and write, and where they start."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from risnet.estimators.joint.reduction import Reduced
 from risnet.estimators.joint.waves import Prior, Shape
 
 _SMALL_SURFACE, _FEW_UNKNOWNS = 64, 384
-_MOST_WAVES = 12
+MOST_WAVES = 12
 # A background below this many times noise / sqrt(L) cannot be measured, and so is not claimed.
 _UNSEEN = 0.6
 # The first doubt in the leading row's plane wave, and in H_bar, as shares of their power.
@@ -35,6 +35,7 @@ class Model(NamedTuple):
     Attributes:
         centre: (B, V, L) the priors' mean: H_bar's rows, or else a plane wave in the first row.
         present: (B, V) 1 for the users and the draw's own rows.
+        blocks: if not 0, the draws are of so many blocks of one site, which the prior ties `together`.
     """
 
     data: Reduced
@@ -43,6 +44,19 @@ class Model(NamedTuple):
     rules: Rules
     probes: Probes
     shape: Shape
+    blocks: int = 0
+
+    @property
+    def together(self) -> bool:
+        return self.blocks > 0
+
+    @property
+    def factorises(self) -> bool:
+        return not self.together and is_small(self.data.X.shape[1], self.centre.shape[2])
+
+    def pooled(self, x: Tensor) -> Tensor:
+        """x (B, ...), averaged over the draws if they go together."""
+        return x.mean(0).expand_as(x) if self.together else x
 
 
 class State(NamedTuple):
@@ -50,6 +64,7 @@ class State(NamedTuple):
 
     Attributes:
         point: (B, V, L) the users, then the link's rows, by element.
+        prior: a `Prior`, or what the layer's `Family` takes for one.
         seen: (B, V, 1 + n, L) what Z alone says of each spectrum; then the probes' errors in that.
         seen_var: (B, V) the variance of the white noise that would leave as much doubt.
         errors: (B, V, n, L) the probes' errors by element, free of the elements' factors.
@@ -62,7 +77,7 @@ class State(NamedTuple):
     """
 
     point: Tensor
-    prior: Prior
+    prior: Any
     seen: Tensor
     seen_var: Tensor
     errors: Tensor
@@ -81,24 +96,21 @@ def is_small(K: int, L: int) -> bool:
     return L <= _SMALL_SURFACE and K * L <= _FEW_UNKNOWNS
 
 
-def _probes(like: Tensor, K: int, L: int, waves: int) -> Probes:
-    """Probes are all but free once there are factors, and a long vector averages its own.
-
-    A row's numbers do not depend on how many rows follow it.
-    """
-    (_, R, T), n = like.shape, 16 if is_small(K, L) else 2 if L < 128 else 1
+def probes_for(like: Tensor, K: int, L: int, waves: int, n: int, seed: int = 0) -> Probes:
+    """n probes for Z `like` (B, R, T). A row's numbers do not depend on how many rows follow it."""
+    _, R, T = like.shape
     shapes = ((K + R, n, waves), (K + R, n, L), (R, n, T), (R, n, K))
-    turns = (np.random.default_rng(seed).random((1, *shape)) for seed, shape in enumerate(shapes))
+    turns = (np.random.default_rng(part).random((1, *shape)) for part, shape in enumerate(shapes, 4 * seed))
     return Probes(*(torch.as_tensor(np.exp(2j * np.pi * x)).to(like) for x in turns))
 
 
-def start(data: Reduced, shape: Shape) -> tuple[Model, State]:
+def start(data: Reduced, shape: Shape, probes: Probes | None = None) -> tuple[Model, State]:
     """Unknown users, and a link that is H_bar or, without it, all ones in its first row.
 
     That choice of the elements' factors only shifts the users' spectra if the row is one plane wave.
     """
     (B, R, T), K, L = data.Z.shape, data.X.shape[1], math.prod(shape)
-    rows, waves = data.row_powers, max(1, min(_MOST_WAVES, L // 3))
+    rows, waves = data.row_powers, max(1, min(MOST_WAVES, L // 3))
     index = torch.arange(K + R, device=rows.device)
     is_user, leading = index < K, index[K:] == K
     if data.H_bar is None:
@@ -119,7 +131,8 @@ def start(data: Reduced, shape: Shape) -> tuple[Model, State]:
         significance=max(math.log(L), 3.0) + 1,
         floor=is_user[None, :, None].to(rows.dtype) * _UNSEEN / L**0.5,
     )
-    probes = _probes(data.Z, K, L, waves)
+    # Probes are all but free once there are factors, and a long vector averages its own.
+    probes = probes or probes_for(data.Z, K, L, waves, 16 if is_small(K, L) else 2 if L < 128 else 1)
     n = probes.slots.shape[2]
     state = State(
         point=centre,

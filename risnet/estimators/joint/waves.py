@@ -59,6 +59,11 @@ class Prior(NamedTuple):
             power[..., None].repeat(1, 1, L),
         )
 
+    def where(self, vectors: Tensor, other: "Prior") -> "Prior":
+        """This prior for the `vectors` (B, V) that are marked, and else `other`."""
+        marks = (vectors[..., None, None], vectors[..., None], vectors[..., None])
+        return Prior(*map(torch.where, marks, self, other))
+
 
 class Filter:
     """A prior's answer to vectors seen in white noise of variance `noise` (B, V).
@@ -99,17 +104,22 @@ class Filter:
 
     def __call__(self, seen: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean of vectors `seen` (B, V, n, L), and C^-1 times it."""
-        score = seen * self.weights[:, :, None] - seen @ self._whitened.mT @ self._back
+        score = self.score(seen)
         return seen - self.noise[..., None, None] * score, score
 
-    def amplitudes(self, seen: Tensor) -> Tensor:
-        """(B, V, P) the posterior mean of each wave in `seen` (B, V, 1, L)."""
-        return self.deviations * (seen @ self._whitened.mT @ self._root.conj())[:, :, 0]
+    def score(self, seen: Tensor, vectors: slice = slice(None)) -> Tensor:
+        """(C + noise I)^-1 times `seen`, which may hold only some of the `vectors`."""
+        weights, whitened, back = (x[:, vectors] for x in (self.weights, self._whitened, self._back))
+        return seen * weights[:, :, None] - seen @ whitened.mT @ back
 
-    def precision_of_waves(self, points: Sequence[int]) -> Tensor:
+    def amplitudes(self, seen: Tensor) -> Tensor:
+        """(B, V, n, P) the posterior mean of each wave in `seen` (B, V, n, L)."""
+        return self.deviations[:, :, None] * (seen @ self._whitened.mT @ self._root.conj())
+
+    def precision_of_waves(self, points: Sequence[int], beside_waves: bool = True) -> Tensor:
         """(B, V, all points) a^H (C + noise I)^-1 a for the waves a of `on_grid`.
 
-        It dips beside a wave that is already in the prior, which lets a close neighbour be found.
+        With `beside_waves` it dips at those of the prior, which lets a close neighbour be found.
         """
         total = self.weights.unflatten(-1, self.shape[::-1])
         for side, count in zip(self.shape, points, strict=True):
@@ -117,6 +127,8 @@ class Filter:
             lags = torch.fft.ifft(total) * (side - torch.arange(side, device=total.device))
             total = (2 * torch.fft.fft(lags, count) - lags[..., :1]).real.mT
         total = total.flatten(-2).maximum(self.weights.amin(-1, True))
+        if not beside_waves:
+            return total
         return (total - abs2(on_grid(self._back, self.shape, points)).sum(2)).maximum(0.05 * total)
 
     def slopes(self) -> Tensor:

@@ -21,6 +21,7 @@ class Data(NamedTuple):
     Attributes:
         Y: (B, M, T).  X: (B|1, K, T).  H_bar: (B|1, M, L).  phases: (B|1, L, T) or None.
         A_B: (1, M, M') and A_R: (1, L, L'), steering vectors with unit-modulus entries.
+        clear: (B,) from 0 to 1, how far the signal stands above the noise.
     """
 
     Y: Tensor
@@ -30,6 +31,7 @@ class Data(NamedTuple):
     A_B: Tensor
     A_R: Tensor
     anchor: Anchor
+    clear: Tensor
 
     def reflected(self, U: Tensor) -> Tensor:
         """P = phases * (U X), what leaves the RIS: (..., B, L, K) -> (..., B, L, T)."""

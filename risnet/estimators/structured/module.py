@@ -34,11 +34,13 @@ from risnet.estimators.structured.mixture import Dictionary
 
 _GRID_RATIO = 2
 _ERROR_SAMPLES = 16
+# The signal begins to stand clear of the noise at this SNR per entry, and does so wholly at twice that.
+_CLEAR_SNR = 4.0
 _OPTIMISM = error_bars.Optimism(unmeasured=1.9, crowded=1.5, constant=0.0)
 _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
 
 
-class _Units(NamedTuple):
+class Units(NamedTuple):
     """(B|1,) what 1 stands for in H_RB, H_UR and Y."""
 
     H_RB: Tensor
@@ -101,26 +103,26 @@ class Structured(Estimator):
         entries = (4 * K + T) * L**2 + M**2 + T**2
         return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
 
-    def _dictionary(self, ris: Array, device: torch.device) -> Dictionary:
+    def dictionary(self, ris: Array, device: torch.device) -> Dictionary:
         factors, log_weights, regions = (torch.as_tensor(x, device=device) for x in clusters(ris))
         if self.direction_offsets is not None:
             log_weights = (log_weights + self.direction_offsets.to(device)[regions]).log_softmax(0)
         return Dictionary(factors, log_weights)
 
-    def _tuning(self, index: int, like: Tensor) -> Tuning:
+    def tuning(self, index: int, like: Tensor) -> Tuning:
         values = like.new_tensor([value for name in Tuning._fields for value in UNTRAINED[name]])
         if self.tuning_offsets is not None:
             values = values * self.tuning_offsets[index].to(like).exp()
         return Tuning(*values.split([len(UNTRAINED[name]) for name in Tuning._fields]))
 
     def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
-        steps = torch.stack([self._tuning(index, problem.Y.real).steps for index in range(self.layers)])
+        steps = torch.stack([self.tuning(index, problem.Y.real).steps for index in range(self.layers)])
         return {"means": steps[:, 0].tolist(), "covariances": steps[:, 1].clamp(max=1).tolist()}
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
-        data, units, noise, learn_noise = _normalise(move(problem, dtype=torch.complex128))
-        dictionary = self._dictionary(problem.ris, noise.device)
+        data, units, noise, learn_noise = normalise(move(problem, dtype=torch.complex128))
+        dictionary = self.dictionary(problem.ris, noise.device)
         state = initial_state(data, noise, self.max_clusters)
 
         def certain(state: State) -> State:
@@ -146,7 +148,7 @@ class Structured(Estimator):
                 select(data, kept),
                 dictionary,
                 select(state, kept),
-                self._tuning(index, noise),
+                self.tuning(index, noise),
                 learn_noise,
                 index < EARLY_LAYERS,
             )
@@ -184,7 +186,7 @@ def _first_noise(problem: Problem) -> tuple[Tensor, bool]:
     return torch.where(measured, noise, noise.minimum(most)), has_silent_slots(problem)
 
 
-def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
+def normalise(problem: Problem) -> tuple[Data, Units, Tensor, bool]:
     """Unit-power X, phases, H_bar and users; the noise (B,); and whether it is still to be learned."""
     Y, X, H_bar, phases = problem.Y, problem.X, known_link(problem), problem.phases
     (B, _, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
@@ -202,13 +204,10 @@ def _normalise(problem: Problem) -> tuple[Data, _Units, Tensor, bool]:
         Y, X = Y @ rows, X @ rows
     steering = (x.basis(x.grid_shape(_GRID_RATIO)) * np.sqrt(x.size) for x in (problem.bs, problem.ris))
     A_B, A_R = (torch.as_tensor(array[None], device=Y.device) for array in steering)
-    data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K))
-    return (
-        data,
-        _Units(H_unit, U_unit, Y_unit),
-        (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B),
-        not exact,
-    )
+    noise = (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B)
+    clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(0, 1)
+    data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K), clear)
+    return data, Units(H_unit, U_unit, Y_unit), noise, not exact
 
 
 def _fast_part(data: Data, state: State) -> Tensor:
@@ -218,11 +217,11 @@ def _fast_part(data: Data, state: State) -> Tensor:
     return white.fast_part(white.rotate(data.Y - data.H_bar @ data.reflected(state.U)))
 
 
-def _restore(data: Data, units: _Units, U: Tensor, D: Tensor) -> dict[str, Tensor]:
+def _restore(data: Data, units: Units, U: Tensor, D: Tensor) -> dict[str, Tensor]:
     return {"H_RB": in_units(data.H_bar + D, units.H_RB), "H_UR": in_units(U, units.H_UR)}
 
 
-def _conclude(data: Data, units: _Units, state: State) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
+def _conclude(data: Data, units: Units, state: State) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
     """Both channels with their variances, and the NMSE that those predict.
 
     Errors in U pull D's estimate along. Samples of the joint posterior measure by how much.

@@ -61,8 +61,9 @@ class System:
         weighted = white.weights.mT[:, :, None] * self.H.mH[:, None]
         self.grams = (weighted.flatten(1, 2) @ self.H).unflatten(1, weighted.shape[1:3])
         # The likelihood's log-determinant grows with P. Without that term, D and U fit the noise together.
-        # If all of U is seen it is kept only where noise dominates: the rest trades U's scale for D's.
+        # If all of U is seen clearly, only the noisy entries' part stays: the rest trades U's scale for D's.
         hold, cover, _ = (x[:, None, None] for x in data.anchor)
+        cover = cover * data.clear[:, None, None]
         gains = white.left_values[:, :, None] * white.weights
         kept = (1 - cover * gains * white.right_values[:, None]).clamp(min=0)
         self.penalty = unknown[:, None] * (hold.square() * gains * kept).sum(1) + 1e-30
