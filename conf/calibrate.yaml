@@ -1,3 +1,6 @@
+defaults:
+  - reading
+  - _self_
 input: ???                 # a problem file whose draws are blocks of one site, with phases that vary
 output: null               # .npz or .mat; null is NAME_site in the current folder
 device: auto               # cpu, cuda, cuda:1; auto takes CUDA if there is one

@@ -4,4 +4,5 @@ power: 1.0                 # of the precoder, linear, in the units of the pilots
 noise_var: null            # at each user; null is the file's, which is the pilots' noise
 weights: null              # of the users' rates, such as [2,1,1]
 bits: null                 # of each phase; null leaves the phases free
+names: {}                  # your own variables, as in names.H_RB=G
 device: auto

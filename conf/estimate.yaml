@@ -1,8 +1,9 @@
 defaults:
+  - reading
   - estimator: algorithm1
   - _self_
 # With no estimator=, joint takes the problems that algorithm1 cannot: no H_bar, or phases.
-input: ???                 # a .npz or .mat problem file
+input: ???                 # a .npz, .mat, HDF5 or .pt problem file
 output: null               # .npz or .mat; null is NAME_result in the current folder
 checkpoint: null           # trained weights, with estimator=unfolded
 site: null                 # a file from `risnet calibrate`, which supplies H_bar

@@ -1,3 +1,6 @@
+defaults:
+  - reading
+  - _self_
 input: ???                 # a problem file whose draws are consecutive blocks with the same users
 output: null               # .npz or .mat; null is NAME_result in the current folder
 site: null                 # a file from `risnet calibrate`; null starts from nothing

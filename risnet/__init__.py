@@ -24,6 +24,7 @@ from risnet.io.checkpoints import load_checkpoint
 from risnet.io.files import load_problem, save_problem, save_result
 from risnet.io.path_table import ray_traced_scenario
 from risnet.io.recorded import file_scenario
+from risnet.io.sionna import sionna_scenario
 from risnet.sites.files import load_site, save_site
 from risnet.sites.site import Site
 from risnet.sites.tracker import Tracker
@@ -66,5 +67,6 @@ __all__ = [
     "save_site",
     "score",
     "shortest_pilot_length",
+    "sionna_scenario",
     "sum_rate",
 ]

@@ -9,6 +9,7 @@ lambda_S: null             # the priors; null takes the file's, or else the pape
 lambda_G: null
 tau_S: null
 tau_G: null
+kappa: null                # the Rician factor, which sets the scale of H_RB; null is 9
 learn_priors: false        # by EM, per draw
 grid_ratio: 2.0            # oversampling of the angular grids
 learnable: false

@@ -8,7 +8,7 @@ import torch
 
 from risnet.channels.scenario import Scenario, Seed, stack
 from risnet.core.arrays import Array, basis
-from risnet.core.errors import InputError, check_count, check_number, check_pair
+from risnet.core.errors import InputError, check_number, check_pair
 from risnet.core.problem import AngularProblem, Design, Sample
 from risnet.core.sampling import complex_normal
 from risnet.theory.replica import replica_bound
@@ -42,7 +42,7 @@ class PriorScenario(Scenario):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.M_grid is not None:
-            check_count("scenario.M_grid", self.M_grid, least=self.M)
+            self._counts("M_grid", least=self.M)
         if self.ris_grid is not None:
             object.__setattr__(self, "ris_grid", check_pair("scenario.ris_grid", self.ris_grid))
             if self.ris_grid[0] < self.ris_shape[0] or self.ris_grid[1] < self.ris_shape[1]:

@@ -1,5 +1,6 @@
 """Channels built from a ray tracer's paths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ class Paths(NamedTuple):
     departure: np.ndarray
     doppler_hz: np.ndarray | None = None
 
+    def gains_after(self, seconds: float) -> np.ndarray:
+        return self.gains * (1 if self.doppler_hz is None else np.exp(2j * np.pi * self.doppler_hz * seconds))
+
 
 def _response(array: Array, directions: np.ndarray, normal_deg: float) -> np.ndarray:
     """(size, P) responses, of unit modulus, of an upright array whose normal has that azimuth."""
@@ -33,12 +37,14 @@ class RayTracedScenario(PhysicalScenario):
     """Two upright arrays, each with its first axis horizontal.
 
     Each draw takes K different users from `users`, and gives each `fast` path of `link` a new
-    uniform phase. The other paths make up H_bar.
+    uniform phase. The other paths make up H_bar. `direct` has each user's paths to the base station, if any
+    user has one. The problem does not tell of them.
     """
 
     link: Paths = field(repr=False, compare=False)
     fast: np.ndarray = field(repr=False, compare=False)
     users: list[Paths] = field(repr=False, compare=False)
+    direct: Sequence[Paths | None] = field(default=(), repr=False, compare=False)
     bs_azimuth_deg: float = 0.0
     ris_azimuth_deg: float = 0.0
 
@@ -50,6 +56,8 @@ class RayTracedScenario(PhysicalScenario):
             raise InputError(f"scenario.K is {self.K}, but the path table has only {len(self.users)} users")
         if self.sequence == "motion" and self.users[0].doppler_hz is None:
             raise InputError("scenario.sequence=motion needs a column `doppler_hz` in the path table")
+        if self.direct and self.direct_db is not None:
+            raise InputError("the path table has direct paths of its own: leave scenario.direct_db out")
         if self.fast.all():
             raise InputError("every BS-RIS path is fast, which leaves H_bar zero")
 
@@ -65,10 +73,19 @@ class RayTracedScenario(PhysicalScenario):
         H_RB = H_bar + at_bs * (self.link.gains * self.fast * turns) @ at_ris
         return H_bar, H_RB, self.moving_users(seed, 0)
 
-    def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
-        def channel(user: Paths) -> np.ndarray:
-            turns = 0 if user.doppler_hz is None else user.doppler_hz * seconds
-            return self._at_ris(user.arrival) @ (user.gains * np.exp(2j * np.pi * turns))
+    def _chosen(self, seed: Seed) -> np.ndarray:
+        return seed.generator("users").permutation(len(self.users))[: self.K]
 
-        chosen = seed.generator("users").permutation(len(self.users))[: self.K]
-        return np.stack([channel(self.users[k]) for k in chosen], 1)
+    def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
+        users = (self.users[k] for k in self._chosen(seed))
+        return np.stack([self._at_ris(user.arrival) @ user.gains_after(seconds) for user in users], 1)
+
+    def _direct(self, seed: Seed, H_RB: np.ndarray, H_UR: np.ndarray) -> np.ndarray | None:
+        if not self.direct:
+            return super()._direct(seed, H_RB, H_UR)
+        moving, H = self.sequence == "motion", np.zeros((self.M, self.K), complex)
+        for column, k in enumerate(self._chosen(seed._replace(draw=0) if moving else seed)):
+            if paths := self.direct[k]:
+                gains = paths.gains_after(moving * seed.draw * self.block_s)
+                H[:, column] = _response(self.bs, paths.arrival, self.bs_azimuth_deg) @ gains
+        return H

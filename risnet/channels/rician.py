@@ -7,7 +7,7 @@ import numpy as np
 
 from risnet.channels.scenario import PhysicalScenario, Seed
 from risnet.core.arrays import ris_steering
-from risnet.core.errors import check_choice, check_count, check_number
+from risnet.core.errors import check_choice, check_number
 from risnet.core.sampling import complex_normal
 
 _BS_ELEVATION_DEG = 45
@@ -48,8 +48,7 @@ class RicianScenario(PhysicalScenario):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("scenario.normalisation", self.normalisation, ("per_user", "joint"))
-        for name in ("slow_clusters", "fast_clusters", "user_clusters", "subpaths"):
-            check_count(f"scenario.{name}", getattr(self, name))
+        self._counts("slow_clusters", "fast_clusters", "user_clusters", "subpaths")
         for name in ("kappa", "bs_distance", "user_distance_min"):
             check_number(f"scenario.{name}", getattr(self, name), ends="()")
         for name in ("spread_deg", "power_spread_db", "bs_exponent", "user_exponent", "doppler_hz"):

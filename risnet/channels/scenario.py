@@ -68,10 +68,14 @@ class Scenario(ABC):
     inverse_noise_db: float
 
     def __post_init__(self) -> None:
-        for name in ("M", "K", "T"):
-            check_count(f"scenario.{name}", getattr(self, name))
+        self._counts("M", "K", "T")
         object.__setattr__(self, "ris_shape", check_pair("scenario.ris_shape", self.ris_shape))
         check_number("scenario.inverse_noise_db", self.inverse_noise_db, -300, math.inf, "[]")
+
+    def _counts(self, *names: str, least: int = 1) -> None:
+        """Check those fields, and keep them as ints."""
+        for name in names:
+            object.__setattr__(self, name, check_count(f"scenario.{name}", getattr(self, name), least))
 
     @property
     def L(self) -> int:
@@ -90,8 +94,8 @@ class Scenario(ABC):
         RIS patterns, and keeps the channels and the noise.
         """
         self.check_draws(draws)
-        check_count("seed", seed, least=0)
-        return self.draw([Seed(seed, stream, first + i) for i in range(draws)], design)
+        seed = check_count("seed", seed, least=0)
+        return self.draw([Seed(seed, stream, first + i) for i in range(int(draws))], design)
 
     def check_draws(self, draws: int) -> None:
         """Refuse a count that is no count, or whose sample would pass the size limit."""
@@ -143,7 +147,8 @@ class PhysicalScenario(Scenario):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("scenario.phases", self.phases, PATTERNS)
-        if check_count("scenario.phase_bits", self.phase_bits) > 32:
+        self._counts("phase_bits")
+        if self.phase_bits > 32:
             raise InputError(f"scenario.phase_bits must be at most 32, not {self.phase_bits}")
         for name, value in check_geometry(self.M, self._geometry, "scenario.").items():
             object.__setattr__(self, name, value)

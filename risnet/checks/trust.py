@@ -27,6 +27,8 @@ _MOST_GAIN = 3.0
 _ANY_GAIN = 10.0
 # In that LMMSE, D has at least this share of the signal: a small problem can hide it.
 _LEAST_FAST = 0.1
+# Under constant phases a predicted error is believed down to this share of that LMMSE's.
+_LEAST_SHARE = 0.1
 # Below so many entries of Y, noise that was neither given nor measured cannot be told from the signal.
 _FEW_ENTRIES = 128
 # With these, the input is not what the estimator took it for.
@@ -85,7 +87,11 @@ def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_facto
         return predicted[name]
     white = _by_white_prior(problem, estimate, fit, own_factors)
     if name is not None:
-        return predicted[name].maximum(white / gain)
+        own, white = predicted[name], white / gain
+        if problem.phases is None:  # `white` counts D as noise there, which the estimator does better than.
+            own = own.maximum(predicted.get("H_UR", own))
+            white = (white * own.maximum(_LEAST_SHARE * white)).sqrt()
+        return own.maximum(white)
     bare = estimate.H_UR.var.isnan().flatten(1).any(1)
     return torch.where(bare, white, _by_variances(estimate, "H_UR").maximum(white) / min(gain, _MOST_GAIN))
 

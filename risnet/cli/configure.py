@@ -28,7 +28,7 @@ def run(overrides: list[str]) -> None:
     config = load_config("configure", overrides)
     source, device = Path(config["input"]), resolve_device(config["device"])
     check_link_options(config["power"], config["bits"])
-    link, batched, unused = read_downlink(source, config["noise_var"])
+    link, batched, unused = read_downlink(source, config["noise_var"], config["names"])
     (B, M, L), K = link.H_RB.shape, link.H_UR.shape[2]
     weights, output = (
         check_weights(config["weights"], K),

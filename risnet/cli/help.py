@@ -15,10 +15,11 @@ COMMANDS = {
         ["scenario=rician draws=16 output=p.npz", "scenario.phases=random scenario.T=60 output=p.mat"],
     ),
     "estimate": (
-        "Estimate the channels of a .npz or .mat file with Y, X, ris_shape, and phases or H_bar.",
+        "Estimate the channels of a file with Y, X, ris_shape, and phases or H_bar.",
         [
             "input=p.mat output=r.npz",
             "input=p.mat estimator=structured",
+            "input=mine.mat names.Y=rx names.phases=cfg.Theta ris_shape=[8,8]",
             "input=p.npz estimator.layers=500 device=cpu",
         ],
     ),
@@ -87,7 +88,7 @@ def _options(name: str) -> list[str]:
     lines = (CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8").splitlines()
     own = [line for line in lines if not line.startswith(("defaults:", "  - ", "_target_: risnet"))]
     replaced = {line.partition(":")[0] for line in own}
-    parents = [f"{name.partition('/')[0]}/{entry}" for entry in _defaults(name) if isinstance(entry, str)]
+    parents = [name[: name.rfind("/") + 1] + entry for entry in _defaults(name) if isinstance(entry, str)]
     inherited = [line for parent in parents for line in _options(parent) if not line.startswith("#")]
     return own + [line for line in inherited if line.partition(":")[0] not in replaced]
 
@@ -99,10 +100,15 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
     lines += [f"  risnet {command} {example}".rstrip() for example in examples]
     lines += ["", "Options (??? is required):", *(f"  {line}" for line in _options(command))]
     picked = dict(argument.partition("=")[::2] for argument in arguments)
-    groups = {group: choice for entry in _defaults(command) for group, choice in entry.items()}
+    groups = {
+        group: choice
+        for entry in _defaults(command)
+        if isinstance(entry, dict)
+        for group, choice in entry.items()
+    }
     for group in filter(choices, groups):
         choice = picked[group] if picked.get(group) in choices(group) else groups[group]
-        lines += ["", f"{group}={' | '.join(choices(group))}"]
+        lines += ["", f"{group}={' | '.join(choices(group))} | FILE.yaml"]
         if group != "experiment":
             lines.append(f"  Options of {group}={choice}, set as {group}.NAME=VALUE:")
             lines += [f"    {line}" for line in _options(f"{group}/{choice}")]

@@ -22,7 +22,7 @@ from risnet.core.problem import AngularProblem, AnyProblem, sizes_of
 from risnet.core.trees import concatenate, select
 from risnet.estimators.base import Progress
 from risnet.io.assemble import Assembled
-from risnet.io.files import check_output, default_output, read_problem, save_result
+from risnet.io.files import SETTINGS, check_output, default_output, read_problem, save_result
 from risnet.sites.files import with_site
 from risnet.sites.site import Site
 
@@ -45,12 +45,15 @@ def read_input(config: Config, site: Site | None = None, blocks: bool = False) -
             unused.append("H_bar")
         return arrays if site is None else with_site(arrays, site)
 
-    assembled, ignored = read_problem(
-        source, dtype_named(config["dtype"]), site.arrays if site else (), adapted
+    settings, dtype = {key: config[key] for key in SETTINGS}, dtype_named(config["dtype"])
+    assembled, ignored, renamed = read_problem(
+        source, dtype, config["names"], settings, site.arrays if site else (), adapted
     )
     (M, L, K, T), B = sizes_of(assembled.sample.problem), len(assembled.sample.problem.Y)
     print(f"{source}: {B} {unit}{'s' * (B > 1)} with M={M}, K={K}, T={T}, L={L}")
-    if ignored := unused + ignored:
+    if renamed:
+        print(f"Read {', '.join(f'{name} as {key}' for key, name in renamed.items())}")
+    if ignored := ignored + unused[:1]:
         print(f"Ignored variables: {', '.join(ignored[:12])}{', ...' * (len(ignored) > 12)}")
     return assembled
 

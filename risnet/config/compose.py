@@ -20,6 +20,7 @@ from hydra.errors import (
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from risnet.config import own
 from risnet.core.errors import InputError
 
 Config = dict[str, Any]
@@ -28,7 +29,10 @@ Config = dict[str, Any]
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path", "site", "save", "resume")
-_OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published")
+_GROUPS = ("scenario", "estimator", "experiment", "trainer")
+# A whole value, or an item of a list, written with an exponent.
+_NUMBER = re.compile(r"(?<![^\[,:])\d+\.?\d*[eE]\+?\d\d?(?![^\],}])")
+_OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published", "estimator@methods.")
 _NEVER_NULL = ("estimator", "scenario", "trainer", "input", "output_dir", "scenario.path")
 
 
@@ -53,6 +57,34 @@ def _explain(error: Exception, command: str) -> str:
     return text.splitlines()[0]
 
 
+def _own_choice(group: str, file: str, command: str) -> str:
+    """The name in `group` of a user's file. Without `_target_` or `defaults`, it extends the default."""
+    path = Path(_file_name(file))
+    if not path.exists() and path.stem in choices(group) and path.name == file:
+        return path.stem
+    options = own.read_yaml(path)
+    if group == "experiment":
+        options.setdefault("name", path.stem)
+        known = {*load_config(command), "defaults"}
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(
+                f"{path}: unknown option {unknown[0]!r}: `risnet {command} --help` lists the options"
+            )
+    elif not options.keys() & {"defaults", "_target_"}:
+        listed = own.read_yaml(CONFIG_DIR / f"{command}.yaml").get("defaults", ())
+        options["defaults"] = [x[group] for x in listed if isinstance(x, dict) and group in x]
+    return own.as_choice(group, options)
+
+
+def _file_name(value: str) -> str:
+    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    return os.path.expanduser(value[1:-1] if quoted else value)
+
+
+def _whole(number: re.Match[str]) -> str:
+    return str(own.whole_numbers(float(number[0])))
+
+
 def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
     """The plain config of a command under Hydra overrides.
 
@@ -75,9 +107,17 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
         if key.lstrip("+").rpartition(".")[2] in _PATH_KEYS and value != "null":
             if not value:
                 raise InputError(f"{key} is empty: give a file name")
-            quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-            paths.append((key.lstrip("+"), os.path.expanduser(value[1:-1] if quoted else value)))
+            paths.append((key.lstrip("+"), _file_name(value)))
             override = f"{key}=path"
+        elif (group := key.lstrip("+").partition("@")[0]) in _GROUPS and own.is_file(value):
+            passed.append(f"{key}={_own_choice(group, value, command)}")
+            continue
+        elif key.lstrip("+").startswith("names."):
+            passed.append(f"++{key.lstrip('+')}=name")
+            paths.append((key.lstrip("+"), _file_name(value)))
+            continue
+        elif equals:
+            override = f"{key}={_NUMBER.sub(_whole, value)}"
         if key.startswith("+") and not key.lstrip("+").startswith(open_keys):
             override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
         passed.append(f"++{override}" if command == "train" and key.startswith("trainer.") else override)

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, array or option cannot be used. The message names the cause."""
 
 
+class MissingError(InputError):
+    """An array that is needed is absent."""
+
+
 class ConstantPhasesError(InputError):
     """There is neither H_bar nor phases that vary."""
 
@@ -19,8 +23,9 @@ class ResultWarning(UserWarning):
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return `value` if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    """Return `value` as an int, if it is a whole number of at least `least`. 1e3 is one."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 

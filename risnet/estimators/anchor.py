@@ -10,6 +10,8 @@ from torch import Tensor
 _WEAKEST = 1e-3
 # The shares of a user's channel, seen through H_bar, over which `hold` and `cover` rise from 0 to 1.
 _HOLD, _COVER = (0.3, 0.6), (0.75, 0.85)
+# The ranks of H_bar over which `firm` does.
+_FIRM = (2.0, 4.0)
 # So many views of a user tell its paths apart, however large the surface.
 _ENOUGH_VIEWS = 16
 # The patterns are counted on at most so many elements and slots.
@@ -24,11 +26,13 @@ class Anchor(NamedTuple):
             little of a user, the fast part and the priors can be fitted to each other in many ways.
         cover: 1 if the pilots see all of a user through H_bar. Below that it could grow where they are blind.
         varying: 1 if the phases change from slot to slot.
+        firm: `cover`, but 0 where only the phases give it: there the fast part can pass for H_bar itself.
     """
 
     hold: Tensor
     cover: Tensor
     varying: Tensor
+    firm: Tensor
 
     @property
     def paper_like(self) -> Tensor:
@@ -62,11 +66,13 @@ def variety(count: Tensor) -> Tensor:
 def anchor(H_bar: Tensor, phases: Tensor | None, K: int) -> Anchor:
     """The anchor of K users under H_bar (B|1, M, L) and `phases` (B|1, L, T)."""
     views, L = soft_rank(H_bar), H_bar.shape[2]
-    varying = torch.zeros_like(views)
+    varying, spread = torch.zeros_like(views), _ramp(views, *_FIRM)
     if phases is not None:
         count = patterns(phases)
         # Each of a user's slots shows a new view, and the fast part about as much again.
         views, varying = views * count.clamp(max=max(1, 2 * phases.shape[2] / K)), variety(count)
     seen = views / min(L, _ENOUGH_VIEWS)
     cover = _ramp(varying * seen + (1 - varying) * views / L, *_COVER)
-    return Anchor(*torch.broadcast_tensors(_ramp(seen, *_HOLD), cover, varying))
+    return Anchor(
+        *torch.broadcast_tensors(_ramp(seen, *_HOLD), cover, varying, cover * spread.maximum(1 - varying))
+    )

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from risnet.core.errors import InputError, check_choice
+from risnet.core.errors import InputError, MissingError, ResultWarning, check_choice
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.problem import (
     GEOMETRY,
@@ -19,7 +20,8 @@ from risnet.core.problem import (
     check_geometry,
     check_link_or_phases,
 )
-from risnet.io.named import AXES, as_tensor, as_vector, draws_first, per_draw
+from risnet.io.named import AXES, as_tensor, as_vector, draws_first, per_draw, without_diagonals
+from risnet.io.suspicions import doubtful_values
 
 
 class _Form(NamedTuple):
@@ -75,10 +77,10 @@ def _form(keys: set[str]) -> _Form:
     form = _ANGULAR if angular else _PHYSICAL
     missing, needs = [key for key in form.required if key not in keys], ", ".join(form.required)
     if form is _ANGULAR and missing:
-        raise InputError(f"missing {', '.join(missing)}: an angular problem needs {needs}")
+        raise MissingError(f"missing {', '.join(missing)}: an angular problem needs {needs}")
     if missing:
         missing += ["H_bar"] * (not keys & {"H_bar", "phases"})
-        raise InputError(
+        raise MissingError(
             f"missing {', '.join(missing)}: a physical problem needs {needs}, and H_bar or phases that vary"
         )
     if form is _ANGULAR and "phases" in keys:
@@ -151,6 +153,8 @@ def assemble(
         {"ris_shape": shape_of("ris_shape", values["ris_shape"])} if form is _PHYSICAL else {}
     )
     known = {"L": math.prod(fields["ris_shape"])} if fields else {}
+    if "phases" in values:
+        values["phases"] = without_diagonals(values["phases"], values["Y"], known["L"])
     given = {key: value for key, value in values.items() if key in AXES}
     matrices = draws_first(given, known, prefer_last)
     draws = max(len(value) for value in matrices.values())
@@ -179,6 +183,8 @@ def assemble(
     else:
         problem = AngularProblem(**fields)
     batched = any(value.ndim == 3 for value in given.values())
+    for doubt in doubtful_values(given, draws):
+        warnings.warn(doubt, ResultWarning, stacklevel=4)
     return Assembled(Sample(problem, truth), batched, tuple(values), direct)
 
 

@@ -1,232 +1,138 @@
-"""Named arrays in and out of .npz and .mat files. Nothing is unpickled."""
+"""Named arrays in and out of files."""
 
-import math
-import struct
-import zipfile
-import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 import scipy.io
-import scipy.sparse
 
-from risnet.core.errors import InputError
+from risnet.core.errors import InputError, MissingError
 from risnet.core.limits import check_size
 from risnet.io.atomic import atomic_write
+from risnet.io.formats import opened
+from risnet.io.variables import Scope, dotted, flattened, listing
 
 SUFFIXES = (".npz", ".mat")
 _BYTES_PER_ENTRY = 16
-
-
-class _Variable(NamedTuple):
-    """A variable that has not been read yet. A struct has `fields` in place of a value."""
-
-    entries: int
-    read: Callable[[], Any]
-    fields: "Callable[[], _Scope] | None" = None
-
-
-_Scope = dict[str, _Variable]
+# Without these there is no right answer, so they are also looked for outside the struct that holds the rest.
+_VITAL = ("X", "ris_shape", "phases")
 
 
 class Contents(NamedTuple):
-    """The wanted arrays by their proper key, every name beside them, and whether it is a .mat file."""
+    """What was read of a file.
+
+    Attributes:
+        arrays: by their proper keys.  sources: the dotted name of the variable behind each.
+        shapes: of all variables, by dotted name; None unless numeric.
+        order: as in `Opened`.
+    """
 
     arrays: dict[str, Any]
-    names: list[str]
-    matlab: bool
+    sources: dict[str, str]
+    shapes: dict[str, tuple[int, ...] | None]
+    order: str
+
+    @property
+    def others(self) -> list[str]:
+        """The variables that were not read."""
+        return [name for name in self.shapes if name not in self.sources.values()]
 
 
-def _refuse(message: str) -> Any:
-    raise InputError(message)
-
-
-def _loaded(value: Any) -> _Variable:
-    if scipy.sparse.issparse(value):
-        return _Variable(math.prod(value.shape), value.toarray)
-    return _Variable(np.size(value), lambda: value)
-
-
-def _record_fields(record: np.ndarray) -> _Scope:
-    names = record.dtype.names or ()
-    if record.size != 1:
-        message = "the variables are in an array of structs: save one struct, with the draws along an axis"
-        return dict.fromkeys(names, _Variable(0, partial(_refuse, message)))
-    return {name: _loaded(record.ravel()[0][name]) for name in names}
-
-
-@contextmanager
-def _open_npz(path: Path) -> Iterator[_Scope]:
-    def read(member: str, size: int) -> np.ndarray:
-        check_size(member, size)
-        with archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    def fields(member: str, size: int) -> _Scope:
-        return _record_fields(read(member, size))
-
-    with zipfile.ZipFile(path) as archive:
-        scope: _Scope = {}
-        for member in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(member) as file:
-                old = np.lib.format.read_magic(file) == (1, 0)
-                header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                shape, _, dtype = header(file)
-            name, entries = member.removesuffix(".npy"), math.prod(shape)
-            size = entries * dtype.itemsize
-            if dtype.hasobject:
-                message = f"{name} holds pickled Python objects, which risnet never loads: save plain arrays"
-                scope[name] = _Variable(0, partial(_refuse, message))
-            else:
-                inner = partial(fields, member, size) if dtype.names else None
-                scope[name] = _Variable(entries, partial(read, member, size), inner)
-        yield scope
-
-
-def _stored_sizes(path: Path) -> list[int]:
-    """The uncompressed bytes of each variable of a v5 to v7 file, from the tags alone."""
-    sizes, end = [], path.stat().st_size
-    with open(path, "rb") as file:
-        layout = "<II" if file.read(128)[126:] == b"IM" else ">II"
-        while (start := file.tell()) < end:
-            kind, stored = struct.unpack(layout, file.read(8))
-            if start + 8 + stored > end:
-                raise EOFError("it ends in the middle of a variable")
-            compressed = kind == 15
-            tag = zlib.decompressobj().decompress(file.read(min(stored, 4096)), 8) if compressed else b""
-            sizes.append(struct.unpack(layout, tag)[1] if compressed else stored)
-            file.seek(start + 8 + stored)
-    return sizes
-
-
-@contextmanager
-def _open_mat(path: Path) -> Iterator[_Scope]:
-    def read(name: str, size: int) -> Any:
-        check_size(name, size)
-        file.seek(0)
-        return _loaded(scipy.io.loadmat(file, variable_names=[name])[name]).read()
-
-    def fields(name: str, size: int) -> _Scope:
-        return _record_fields(read(name, size))
-
-    sizes = _stored_sizes(path)
-    with open(path, "rb") as file:
-        # The reader is asked one name at a time, so that a class object beside the data does no harm.
-        reader = scipy.io.matlab._mio5.MatFile5Reader(file)
-        scope: _Scope = {}
-        reader.initialize_read()
-        reader.read_file_header()
-        for size in sizes:
-            header, following = reader.read_var_header()
-            file.seek(following)
-            if header.name:
-                name, is_struct = header.name.decode("latin1"), header.mclass == 2
-                inner = partial(fields, name, size) if is_struct else None
-                scope[name] = _Variable(math.prod(header.dims), partial(read, name, size), inner)
-        yield scope
-
-
-def _read_dataset(name: str, dataset: h5py.Dataset) -> np.ndarray:
-    if dataset.is_virtual or dataset.external:
-        raise InputError(f"{name} points to data outside the file")
-    if dataset.attrs.get("MATLAB_empty", 0):
-        return np.empty(0)
-    if dataset.attrs.get("MATLAB_class") in (b"char", b"cell", b"string", "char", "cell", "string"):
-        raise InputError(f"{name} must be a numeric array, not text or cells")
-    value = np.asarray(dataset[()])
-    if value.dtype.names == ("real", "imag"):
-        value = value["real"] + 1j * value["imag"]
-    return value.T  # MATLAB writes column-major.
-
-
-def _group_scope(group: h5py.Group) -> _Scope:
-    scope: _Scope = {}
-    for name in group:
-        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            continue
-        node = group[name]
-        if isinstance(node, h5py.Dataset):
-            scope[name] = _Variable(math.prod(node.shape or ()), partial(_read_dataset, name, node))
-        else:
-            message = f"{name} must be a full numeric array, not a struct or a sparse matrix"
-            scope[name] = _Variable(0, partial(_refuse, message), partial(_group_scope, node))
-    return scope
-
-
-@contextmanager
-def _open_hdf5(path: Path) -> Iterator[_Scope]:
-    with h5py.File(path, "r") as file:
-        yield _group_scope(file)
-
-
-def _find(scope: _Scope, key: str) -> str | None:
-    """The variable named `key`, in that letter case if there is one, or else in any."""
-    if key in scope:
-        return key
-    matches = [name for name in scope if name.lower() == key.lower()]
+def _find(variables: Scope, name: str) -> str | None:
+    """The variable of that dotted name, in that letter case if there is one, or else in any."""
+    if name in variables:
+        return name
+    matches = [other for other in variables if other.lower() == name.lower()]
     if len(matches) > 1:
-        raise InputError(f"ambiguous keys: {' and '.join(matches)} could each be {key}")
+        raise InputError(f"ambiguous keys: {' and '.join(matches)} could each be {name}")
     return matches[0] if matches else None
 
 
-def _holder_of(top: _Scope, anchor: str) -> _Scope:
-    """The top level, or else the one struct, that holds the variable `anchor`."""
-    if anchor in top:
-        return top
-    structs = {name: variable.fields() for name, variable in top.items() if variable.fields is not None}
-    holders = [name for name, scope in structs.items() if _find(scope, anchor)]
+def _anywhere(variables: Scope, key: str) -> list[str]:
+    """The variables named `key`, at most one for each struct."""
+    holders = dict.fromkeys(name[: name.rfind(".") + 1] for name in variables)
+    return [name for holder in holders if (name := _find(variables, holder + key))]
+
+
+def _named(variables: Scope, keys: Collection[str], names: Mapping[str, Any]) -> dict[str, str]:
+    """The variables that the user's `names` give to keys."""
+    proper, found = {key.lower(): key for key in keys}, {}
+    for key, name in names.items():
+        if str(key).lower() not in proper:
+            raise InputError(
+                f"unknown names.{key}: write names.KEY=VARIABLE, with a KEY from {', '.join(keys)}"
+            )
+        source = _find(variables, str(name)) or _find(variables, dotted(str(name)))
+        if source is None:
+            shapes = {other: variable.shape for other, variable in variables.items()}
+            raise InputError(
+                f"names.{key}={name}, but there is no such array. The file holds {listing(shapes)}"
+            )
+        found[proper[str(key).lower()]] = source
+    return found
+
+
+def _sources(
+    variables: Scope, keys: Collection[str], anchor: str, names: Mapping[str, Any]
+) -> dict[str, str]:
+    """The variable of each key that has one: as named, or else beside the `anchor`."""
+    found = _named(variables, keys, names)
+    variables = {name: x for name, x in variables.items() if name not in found.values()}
+    holders = [found[anchor]] if anchor in found else [anchor] if anchor in variables else []
+    everywhere = _anywhere(variables, anchor)
+    holders = holders or [name for name in everywhere if "." in name] or everywhere
     if len(holders) > 1:
-        raise InputError(f"ambiguous structs: {' and '.join(holders)} each hold a {anchor}; save one of them")
-    if not holders and len(top) == 1 and (only := next(iter(top.values()))).entries == 0:
-        only.read()  # A lone pickled dictionary explains itself.
-    return structs[holders[0]] if holders else top
-
-
-def _opener(path: Path) -> Callable[[Path], AbstractContextManager[_Scope]]:
-    try:
-        with open(path, "rb") as file:
-            head = file.read(128)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if head.startswith(b"PK"):
-        return _open_npz
-    if head[124:] in (b"\x00\x02IM", b"\x02\x00MI") or head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
-        return _open_hdf5
-    if head[126:] in (b"IM", b"MI"):
-        return _open_mat
-    raise InputError(
-        f"{path} is truncated, or is not a .npz or .mat (v5 to v7.3) file; in Octave, use save -v7"
-    )
+        structs = " and ".join(name.rpartition(".")[0] for name in holders)
+        raise InputError(
+            f"ambiguous structs: {structs} each hold a {anchor}; choose, as in names.{anchor}={holders[0]}"
+        )
+    holder = holders[0][: holders[0].rfind(".") + 1] if holders else ""
+    for key in (key for key in keys if key not in found):
+        elsewhere = _anywhere(variables, key) if key in _VITAL else []
+        if name := _find(variables, holder + key) or (elsewhere[0] if len(elsewhere) == 1 else None):
+            found[key] = name
+    return found
 
 
 def read_arrays(
-    path: Path, keys: Collection[str], anchor: str, choose: Callable[[set[str]], Collection[str]]
+    path: Path,
+    keys: Collection[str],
+    anchor: str,
+    choose: Callable[[set[str]], Collection[str]],
+    names: Mapping[str, Any] | None = None,
 ) -> Contents:
-    """Read those of `keys` that stand beside the variable `anchor`. The content decides the format.
+    """Read those of `keys` that stand beside the variable `anchor`, or that `names` maps to variables.
 
-    `choose` narrows the keys that are present to those worth reading.
+    `choose` narrows the keys that are present to those worth reading, or raises `MissingError`.
     """
-    opener = _opener(path)
     try:
-        with opener(path) as top:
-            scope = _holder_of(top, anchor)
-            found = {key: scope[name] for key in keys if (name := _find(scope, key))}
-            found = {key: found[key] for key in choose(set(found))}
-            check_size(str(path), _BYTES_PER_ENTRY * sum(variable.entries for variable in found.values()))
-            arrays = {key: variable.read() for key, variable in found.items()}
+        with opened(path) as (scope, order):
+            variables = dict(flattened(scope))
+            shapes = {name: variable.shape for name, variable in variables.items()}
+            variables = scope | variables
+            sources = _sources(variables, keys, anchor, names or {})
+            if (
+                not sources
+                and len(scope) == 1
+                and (only := next(iter(scope.values()))).fields is only.shape is None
+            ):
+                only.read()  # A lone pickled dictionary explains itself.
+            try:
+                sources = {key: sources[key] for key in choose(set(sources))}
+            except MissingError as error:
+                remedy = f"Say which is which, as in names.{anchor}=mine"
+                remedy += ", or give a small value itself, as in ris_shape=[8,8]" * ("ris_shape" in keys)
+                raise InputError(f"{error}. {path} holds {listing(shapes)}. {remedy}") from None
+            check_size(
+                str(path), _BYTES_PER_ENTRY * sum(variables[name].entries for name in sources.values())
+            )
             return Contents(
-                arrays,
-                list(dict.fromkeys([*scope, *(name for name in top if not top[name].fields)])),
-                opener is not _open_npz,
+                {key: variables[name].read() for key, name in sources.items()}, sources, shapes, order
             )
     except InputError:
         raise
-    except Exception as error:  # Three libraries, each with its own errors for a damaged file.
+    except Exception as error:  # Four libraries, each with its own errors for a damaged file.
         raise InputError(f"{path} is truncated or damaged: {error or type(error).__name__}") from None
 
 

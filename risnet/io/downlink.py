@@ -1,7 +1,7 @@
 """Channels to configure for, from an estimate, named arrays or a file; and files of configurations."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from risnet.control.rate import Downlink
 from risnet.control.search import Configuration
-from risnet.core.errors import InputError
+from risnet.core.errors import InputError, MissingError
 from risnet.core.estimate import Estimate
 from risnet.core.power import abs2
 from risnet.io.containers import is_matlab, write_arrays
-from risnet.io.files import read_versioned, stored
+from risnet.io.files import in_either_order, read_versioned, stored
 from risnet.io.named import as_tensor, as_vector, draws_first, per_draw
 
 FORMAT_VERSION = 1
@@ -52,12 +52,16 @@ def _calibrated(link: Downlink, predicted: Tensor) -> Downlink:
     return link._replace(H_RB_var=link.H_RB_var * factor, H_UR_var=link.H_UR_var * factor)
 
 
-def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Downlink, bool]:
-    """Check what `arrays_of` returns, and say whether it had an axis of draws."""
-    if missing := [key for key in ("H_RB", "H_UR") if key not in arrays]:
-        raise InputError(
+def _check_channels(keys: Collection[str]) -> None:
+    if missing := [key for key in ("H_RB", "H_UR") if key not in keys]:
+        raise MissingError(
             f"missing {', '.join(missing)}: give the result of a physical problem, or H_RB and H_UR"
         )
+
+
+def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Downlink, bool]:
+    """Check what `arrays_of` returns, and say whether it had an axis of draws."""
+    _check_channels(arrays)
     if "noise_var" not in arrays:
         raise InputError("missing noise_var: give the variance of the users' noise")
     values = {key: as_tensor(key, value, allow_nan=key in _VARIANCES) for key, value in arrays.items()}
@@ -94,15 +98,22 @@ def check_weights(weights: Any, K: int) -> Tensor | None:
     return values
 
 
-def read_downlink(path: Path, noise_var: float | None) -> tuple[Downlink, bool, list[str]]:
+def read_downlink(
+    path: Path, noise_var: float | None, names: Mapping[str, Any] | None = None
+) -> tuple[Downlink, bool, list[str]]:
     """`downlink` of a file, and the variables that it did not use. A `noise_var` replaces the file's."""
-    arrays, names, matlab = read_versioned(path, _KEYS, "H_RB", lambda present: present)
-    used = {key.lower() for key in (*arrays, "format_version")}
+
+    def choose(present: set[str]) -> set[str]:
+        _check_channels(present)
+        return present
+
+    contents = read_versioned(path, _KEYS, "H_RB", choose, names)
+    given = {} if noise_var is None else {"noise_var": noise_var}
     try:
-        found = downlink(arrays_of(arrays) | ({} if noise_var is None else {"noise_var": noise_var}), matlab)
+        found = in_either_order(contents, lambda arrays, last: downlink(arrays_of(arrays) | given, last))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return *found, [name for name in names if name.lower() not in used]
+    return *found, contents.others
 
 
 def save_configuration(path: Path, found: Configuration, settings: dict[str, Any], draws_axis: bool) -> None:

@@ -1,77 +1,149 @@
 """Problem files and result files. docs/files.md describes both."""
 
 import json
-from collections.abc import Callable, Collection
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.core.errors import InputError
+from risnet.core.errors import ConstantPhasesError, InputError, ResultWarning
 from risnet.core.estimate import Estimate
-from risnet.core.problem import GEOMETRY, Sample, lacks_link
+from risnet.core.problem import GEOMETRY, Problem, Sample, lacks_link
 from risnet.core.trees import map_tensors
 from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
 from risnet.io.containers import Contents, is_matlab, read_arrays, write_arrays
+from risnet.io.suspicions import overlooked
+from risnet.io.variables import listing
 
+Built = TypeVar("Built")
 FORMAT_VERSION = 2
 # A file that needs nothing of version 2 is marked as version 1, so that older releases open it.
 _SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade", "trusted"}
 _MAT_VARIABLE_BYTES = 2**31
+# What is small enough to be given beside a file.
+SETTINGS = ("ris_shape", "noise_var", *GEOMETRY)
 
 
 def read_versioned(
-    path: Path, keys: Collection[str], anchor: str, choose: Callable[[set[str]], Collection[str]]
+    path: Path,
+    keys: Collection[str],
+    anchor: str,
+    choose: Callable[[set[str]], Collection[str]],
+    names: Mapping[str, Any] | None = None,
 ) -> Contents:
     """`read_arrays` of a problem or a result, less the unset arrays. A newer format is refused."""
 
     def with_version(present: set[str]) -> list[str]:
         return [*choose(present - {"format_version"}), *present & {"format_version"}]
 
-    arrays, names, matlab = read_arrays(path, (*keys, "format_version"), anchor, with_version)
-    version = np.asarray(arrays.pop("format_version", FORMAT_VERSION))
+    if not isinstance(names, Mapping | None):
+        raise InputError(f"names must map keys to variables, as in names.Y=rx, not {names!r}")
+    contents = read_arrays(path, (*keys, "format_version"), anchor, with_version, names)
+    version = np.asarray(contents.arrays.pop("format_version", FORMAT_VERSION))
     if version.dtype.kind in "iuf" and (version > FORMAT_VERSION).any():
         raise InputError(
             f"{path} has format version {version.max():g}, newer than {FORMAT_VERSION}: upgrade risnet"
         )
     # MATLAB's [] is the usual way to leave a field unset.
-    return Contents(
-        {key: x for key, x in arrays.items() if np.size(x) > 0 or key in ("Y", "X")}, names, matlab
-    )
+    arrays = {key: x for key, x in contents.arrays.items() if 0 not in np.shape(x) or key in ("Y", "X")}
+    return contents._replace(arrays=arrays)
+
+
+class Read(NamedTuple):
+    """A file's problem; the variables that it does not use, likely inputs first; and keys found elsewhere."""
+
+    assembled: Assembled
+    ignored: list[str]
+    renamed: dict[str, str]
+
+
+def in_either_order(contents: Contents, build: Callable[[dict[str, Any], bool], Built]) -> Built:
+    """Plain HDF5 is read as Python wrote it, or else, if only that fits, as MATLAB's h5write did."""
+    try:
+        return build(contents.arrays, contents.order == "matlab")
+    except InputError as error:
+        if contents.order == "unsure":
+            with suppress(InputError):
+                return build({key: x.T for key, x in contents.arrays.items()}, True)
+        raise error from None
 
 
 def read_problem(
     path: Path,
     dtype: torch.dtype | None = None,
+    names: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
     supplied: Collection[str] = (),
     adapt: Callable[[dict[str, Any]], dict[str, Any]] = dict,
-) -> tuple[Assembled, list[str]]:
-    """The problem in a file, and the names of the variables that were not used.
+) -> Read:
+    """The problem in a file. It warns of ignored variables that look like inputs.
 
-    `adapt` changes the file's arrays, and adds any of the keys `supplied` that it lacks.
+    Args:
+        names: the file's variables, by the keys that they stand for.
+        settings: values of `SETTINGS` that replace the file's. None does not.
+        adapt: changes the arrays, and adds any of the keys `supplied` that they lack.
     """
+    if unknown := (settings or {}).keys() - set(SETTINGS):
+        raise InputError(f"unknown argument {unknown.pop()}: the settings are {', '.join(SETTINGS)}")
+    given = {key: value for key, value in (settings or {}).items() if value is not None}
 
     def choose(present: set[str]) -> list[str]:
-        return [key for key in keys_needed({*present, *supplied}) if key in present]
+        return [key for key in keys_needed({*present, *supplied, *given}) if key in present - given.keys()]
 
-    given, names, matlab = read_versioned(path, KEYS, "Y", choose)
+    contents = read_versioned(path, KEYS, "Y", choose, names)
     try:
-        assembled = assemble(adapt(given), prefer_last=matlab, dtype=dtype)
+        assembled = in_either_order(
+            contents, lambda arrays, last: assemble(adapt(arrays | given), last, dtype)
+        )
+    except ConstantPhasesError as error:
+        others = listing({name: contents.shapes[name] for name in contents.others})
+        hint = f". If they are among {others}, say which, as in names.phases=Theta" * bool(contents.others)
+        raise ConstantPhasesError(f"{path}: {error}{hint}") from None
     except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
-    used = {key.lower() for key in (*assembled.used, "format_version")}
-    return assembled, [name for name in names if name.lower() not in used]
+        raise InputError(f"{path}: {error}") from None
+    if unused := given.keys() - set(assembled.used):
+        raise InputError(f"{unused.pop()} does not apply to {path}, which holds an angular problem")
+
+    problem, doubts = assembled.sample.problem, {}
+    if isinstance(problem, Problem):
+        known = (*assembled.used, *contents.sources)
+        doubts = overlooked(problem, known, {name: contents.shapes[name] for name in contents.others})
+    for doubt in doubts.values():
+        warnings.warn(doubt, ResultWarning, stacklevel=3)
+    holder = contents.sources["Y"].removesuffix(contents.sources["Y"].rpartition(".")[2])
+    renamed = {
+        key: name
+        for key, name in contents.sources.items()
+        if name.lower() not in (key.lower(), (holder + key).lower())
+    }
+    ignored = sorted(
+        contents.others, key=lambda name: (name not in doubts, -math.prod(contents.shapes[name] or (0,)))
+    )
+    return Read(assembled, ignored, renamed)
 
 
-def load_problem(path: str | Path, dtype: torch.dtype | None = None) -> Sample:
-    """Read a .npz or .mat problem file, with the true channels if it holds them.
+def load_problem(
+    path: str | Path,
+    dtype: torch.dtype | None = None,
+    *,
+    names: Mapping[str, str] | None = None,
+    **settings: Any,
+) -> Sample:
+    """Read a .npz, .mat, HDF5 or .pt problem file, with the true channels if it holds them.
 
-    `dtype` is complex64 or complex128; None keeps the precision of the file's Y.
+    Args:
+        dtype: complex64 or complex128; None keeps the precision of the file's Y.
+        names: your variables by the keys that they stand for, such as {"Y": "rx", "phases": "cfg.Theta"}.
+        settings: `ris_shape`, `noise_var`, `bs_shape`, `bs_spacing` or `ris_spacing`, in place of the file's.
     """
-    return read_problem(Path(path), dtype)[0].sample
+    return read_problem(Path(path), dtype, names, settings).assembled.sample
 
 
 def default_output(source: Path, kind: str) -> str:

@@ -1,7 +1,7 @@
 """Arrays as a user names them: their types, their axes, and where their draws are."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ def as_tensor(key: str, value: Any, allow_nan: bool = False) -> Tensor:
         )
     if not (value.is_floating_point() or value.is_complex()):
         value = value.double()
+    elif value.real.itemsize < 4:
+        value = value.to(torch.complex64 if value.is_complex() else torch.float32)
     if value.numel() == 0:
         raise InputError(f"{key} is empty")
     if not bool((value.isfinite() | (value.isnan() & allow_nan)).all()):
@@ -70,12 +72,48 @@ def _clash(matrices: Mapping[str, Tensor], last: Mapping[str, bool], known: Mapp
     return None
 
 
+def without_diagonals(phases: Tensor, Y: Tensor, L: int) -> Tensor:
+    """`phases`, or their diagonals if they are pages diag(theta): L x L x T or T x L x L, with any draws."""
+    # With T = L, pages could also be draws of one element a slot.
+    could_be_draws = Y.ndim == 3 and phases.shape in ((len(Y), L, Y.shape[2]), (L, *Y.shape[1:]))
+    for axes in ((0, 1), (-2, -1)) if phases.ndim in (3, 4) and not could_be_draws and L > 1 else ():
+        if all(phases.shape[axis] == L for axis in axes):
+            found = phases.diagonal(0, *axes)
+            if int(found.count_nonzero()) == int(phases.count_nonzero()):
+                return found.movedim(-1, 0 if axes == (0, 1) else -2)
+    return phases
+
+
+def _cause(matrices: dict[str, Tensor], known: dict[str, int]) -> str:
+    """A slip in one array that would explain a clash."""
+
+    def fits(key: str, shape: Sequence[int]) -> bool:
+        changed = matrices | {key: torch.empty(shape, device="meta")}
+        return any(_clash(changed, dict.fromkeys(changed, last), known) is None for last in (False, True))
+
+    for key, value in matrices.items():
+        shape = list(value.shape)
+        for axis in range(value.ndim - 1):
+            before, (rows, columns), after = shape[:axis], shape[axis : axis + 2], shape[axis + 2 :]
+            if fits(key, [*before, columns, rows, *after]):
+                return f". {key} looks transposed: give it as {' x '.join(AXES[key])}, with .' or .T"
+            if key == "phases" and fits(key, [*before, rows - 1, columns, *after]):
+                return ". If a row of phases stands for the direct path, drop it: joint finds that path"
+    return ""
+
+
 def draws_first(matrices: dict[str, Tensor], known: dict[str, int], prefer_last: bool) -> dict[str, Tensor]:
     """Find each array's axis of draws: by the convention, or else by the only reading that fits."""
     for key, value in matrices.items():
         if value.ndim not in (2, 3):
-            axes = " x ".join(AXES[key])
-            raise InputError(f"{key} must be {axes}, with an optional axis of draws, not {_show(value)}")
+            axes, split = (
+                " x ".join(AXES[key]),
+                value.ndim == 4 and 2 in value.shape and not value.is_complex(),
+            )
+            hint = ". If an axis holds real and imaginary parts, join them as complex numbers" * split
+            raise InputError(
+                f"{key} must be {axes}, with an optional axis of draws, not {_show(value)}{hint}"
+            )
     uniform = [dict.fromkeys(matrices, last) for last in (prefer_last, not prefer_last)]
     fitting = [last for last in uniform if _clash(matrices, last, known) is None][:1]
     if not fitting:
@@ -83,7 +121,7 @@ def draws_first(matrices: dict[str, Tensor], known: dict[str, int], prefer_last:
         mixed = (dict(zip(matrices, choice, strict=True)) for choice in itertools.product(*choices))
         fitting = [last for last in mixed if _clash(matrices, last, known) is None]
     if not fitting:
-        raise InputError(f"clashing shapes: {_clash(matrices, uniform[0], known)}")
+        raise InputError(f"clashing shapes: {_clash(matrices, uniform[0], known)}{_cause(matrices, known)}")
     if len(fitting) > 1:
         unclear = ", ".join(key for key in matrices if len({last[key] for last in fitting}) > 1)
         raise InputError(

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from risnet.channels.ray_traced import Paths, RayTracedScenario
-from risnet.core.errors import InputError, check_count
+from risnet.core.errors import InputError, ResultWarning, check_count
 from risnet.io.spreadsheet import Row, read_table
 
 _LIMITS = {
@@ -17,8 +18,24 @@ _LIMITS = {
     "arrival_azimuth_deg": 720, "arrival_elevation_deg": 90,
     "departure_azimuth_deg": 720, "departure_elevation_deg": 90,
 }  # fmt: skip
+COLUMNS = ("link", *_LIMITS)
 _BS_LINK = "bs"
 _FLAGS = {"": False, "0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
+
+
+def _is_padding(row: Row) -> bool:
+    """Whether the path has no power, as where a tracer pads its arrays."""
+    return row.cells["gain_db"].lower().replace("\N{MINUS SIGN}", "-") in ("-inf", "-infinity", "nan", "-nan")
+
+
+def _warn_of_units(path: Path, rows: list[Row]) -> None:
+    angles = [name for name in _LIMITS if name.startswith("arrival")]
+    if 0 < max(abs(row.number(name)) for row in rows for name in angles) <= 2 * np.pi:
+        message = "every angle of arrival lies within 2 pi, like radians. They were read as degrees"
+        warnings.warn(f"{path}: {message}: convert them, and a zenith angle to 90 less it", ResultWarning, 3)
+    if min(row.number("gain_db") for row in rows) >= 0:
+        message = "no gain_db is negative. Give 10 log10 of a linear power, and the negative of a path loss"
+        warnings.warn(f"{path}: {message}", ResultWarning, 3)
 
 
 def _paths(rows: list[Row]) -> Paths:
@@ -47,13 +64,22 @@ def _link_of(row: Row) -> str:
     return name
 
 
-def _is_fast(row: Row) -> bool:
-    text = row.cells["fast"].lower()
+def _flag(row: Row, column: str) -> bool:
+    text = row.cells.get(column, "").lower()
     if text in _FLAGS:
         return _FLAGS[text]
-    if row.number("fast") not in (0, 1):
-        raise InputError(f"{row.place}: fast must be 0 or 1, not {text!r}")
-    return row.number("fast") == 1
+    if row.number(column) not in (0, 1):
+        raise InputError(f"{row.place}: {column} must be 0 or 1, not {text!r}")
+    return row.number(column) == 1
+
+
+def _user(rows: list[Row], direct: bool) -> Paths | None:
+    """A user's paths to the surface, or straight to the base station."""
+    unused = {"departure_azimuth_deg": "0", "departure_elevation_deg": "0"}
+    chosen = [row._replace(cells=row.cells | unused) for row in rows if _flag(row, "direct") == direct]
+    if not chosen and not direct:
+        raise InputError(f"{rows[0].place}: this user has only direct paths, and none to the surface")
+    return _paths(chosen) if chosen else None
 
 
 def _fast(rows: list[Row], chosen: Sequence[int] | None) -> np.ndarray:
@@ -62,7 +88,7 @@ def _fast(rows: list[Row], chosen: Sequence[int] | None) -> np.ndarray:
             raise InputError(
                 "say which BS-RIS paths vary: add a column `fast`, or set scenario.fast_paths=[2,3] or []"
             )
-        return np.array([_is_fast(row) for row in rows])
+        return np.array([not _is_padding(row) and _flag(row, "fast") for row in rows])
     if not isinstance(chosen, list | tuple):
         raise InputError(f"scenario.fast_paths must be a list, such as [2,3], not {chosen!r}")
     if any(check_count("scenario.fast_paths", number) > len(rows) for number in chosen):
@@ -81,11 +107,20 @@ def ray_traced_scenario(
             `bs_azimuth_deg`, `ris_azimuth_deg` and the fields of `PhysicalScenario`.
     """
     links: dict[str, list[Row]] = {}
-    for row in read_table(Path(path), ("link", *_LIMITS)):
-        links.setdefault(_link_of(row), []).append(row)
+    for row in read_table(Path(path), COLUMNS):
+        if not _is_padding(row) or row.cells["link"].lower() not in ("", "nan"):
+            links.setdefault(_link_of(row), []).append(row)
+    listed = links.get(_BS_LINK, [])
+    links = {
+        name: kept for name, rows in links.items() if (kept := [row for row in rows if not _is_padding(row)])
+    }
     if _BS_LINK not in links:
         raise InputError(f"{path} has no BS-RIS paths: rows whose link is {_BS_LINK}")
+    _warn_of_units(Path(path), [row for rows in links.values() for row in rows])
     link = links.pop(_BS_LINK)
-    unused = {"departure_azimuth_deg": "0", "departure_elevation_deg": "0"}
-    users = [_paths([row._replace(cells=row.cells | unused) for row in rows]) for rows in links.values()]
-    return RayTracedScenario(link=_paths(link), fast=_fast(link, fast_paths), users=users, **settings)
+    fast = _fast(listed, fast_paths)[[not _is_padding(row) for row in listed]]
+    users = [paths for rows in links.values() if (paths := _user(rows, False))]
+    direct = [_user(rows, True) for rows in links.values()]
+    return RayTracedScenario(
+        link=_paths(link), fast=fast, users=users, direct=direct * any(direct), **settings
+    )

@@ -1,8 +1,6 @@
 """Tables as spreadsheets save them: any common encoding and separator, a title, blank rows."""
 
-import codecs
 import csv
-import io
 import math
 import re
 from collections.abc import Collection
@@ -10,12 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from risnet.core.errors import InputError
-from risnet.core.limits import check_size
+from risnet.io.text import read_lines
 
 _SEPARATORS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-# Parsed cells take about this many times the bytes of their text.
-_EXPANSION = 50
 
 
 class Row(NamedTuple):
@@ -30,20 +26,6 @@ class Row(NamedTuple):
         if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
             raise InputError(f"{self.place}: {column} must be a plain number, not {self.cells[column]!r}")
         return float(text)
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # Only labels can be outside ASCII, and Latin-1 keeps different labels different.
-        return data.decode("latin-1")
 
 
 def _column_name(cell: str) -> str:
@@ -70,13 +52,7 @@ def _header(lines: list[str], required: Collection[str], path: Path) -> tuple[in
 
 def read_table(path: Path, required: Collection[str]) -> list[Row]:
     """The rows below the header that names the `required` columns."""
-    try:
-        check_size(str(path), _EXPANSION * path.stat().st_size)
-        lines = io.StringIO(_decode(path.read_bytes()).rstrip("\x1a"), newline=None).readlines()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is truncated, or is not a text file") from None
+    lines = read_lines(path)
     index, separator, names = _header(lines, required, path)
     width = max(column for column, name in enumerate(names, 1) if name)
     reader = csv.reader(lines[index + 1 :], delimiter=separator, skipinitialspace=True)

@@ -6,12 +6,14 @@ from torch import Tensor
 from risnet.core.algebra import eigen
 from risnet.core.power import abs2
 from risnet.estimators.joint.layer import tuning_of
-from risnet.estimators.joint.link import beam_frame, by_waves
+from risnet.estimators.joint.link import Search, beam_frame, by_waves
 from risnet.estimators.joint.waves import Shape
 
 # Neighbouring beams see the same scatterers, over a standard deviation of so many beamwidths.
 _NEIGHBOURS = 2.0
-_SIGNIFICANCE, _UPDATES = 4.0, 8
+_SEARCH = Search(waves=6, significance=4.0, updates=10)
+# The weight of the estimate by waves.
+_BY_WAVES = 0.7
 # Of the power that is taken away, about this share is a net gain.
 _REMOVED = 0.7
 _REWEIGHTINGS = 4
@@ -35,12 +37,16 @@ def _by_neighbours(seen: Tensor, variance: Tensor, bs_shape: Shape) -> Tensor:
 def denoised(H: Tensor, variance: Tensor, bs_shape: Shape, ris_shape: Shape) -> tuple[Tensor, Tensor]:
     """H (M, L) with less of its noise of `variance`, and the share of that noise's power which is left.
 
-    It is the mean of two estimates. One needs no geometry of the surface, and the other finds weaker paths.
+    It blends two estimates. One needs no geometry of the surface, and the other finds weaker paths.
     """
     beams = beam_frame(bs_shape, H)
     seen, noise = beams @ H, variance.expand(1, len(beams))
-    waves = by_waves(seen[None], noise, ris_shape, _SIGNIFICANCE, _UPDATES, tuning_of(noise).pace)[0]
-    clean = beams.mH @ (waves + _by_neighbours(seen, variance, bs_shape)) * len(H) / (2 * len(beams))
+    rows = seen.view(-1, 2 * bs_shape[0] if bs_shape[0] > 1 else 1, seen.shape[1])
+    beside = torch.stack(
+        [rows.roll(step, 1).flatten(0, 1) for step in (0, -2, 2)[: 3 if bs_shape[0] > 2 else 1]], 1
+    )
+    waves = by_waves(beside[None], noise, ris_shape, _SEARCH, tuning_of(noise).pace)[0]
+    clean = beams.mH @ _by_neighbours(seen, variance, bs_shape).lerp(waves, _BY_WAVES) * len(H) / len(beams)
     return clean, (1 - _REMOVED * abs2(clean - H).mean() / variance).clamp(0.3, 1)
 
 

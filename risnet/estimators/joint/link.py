@@ -20,6 +20,14 @@ _BLEND, _MOST_OVERSHOOT = 0.7, 1.5
 _WAVES, _UPDATES = 4, 4
 
 
+class Search(NamedTuple):
+    """The most waves in a beam, what a new one needs as in `Rules`, and the updates that look for them."""
+
+    waves: int
+    significance: float
+    updates: int
+
+
 class Link(NamedTuple):
     """H (B, M, L), and (B,) the energy of its error outside the layers' rows."""
 
@@ -34,16 +42,17 @@ def beam_frame(shape: Shape, like: Tensor) -> Tensor:
     return torch.fft.fft2(antennas, points).flatten(1).T / math.prod(shape) ** 0.5
 
 
-def by_waves(
-    seen: Tensor, noise: Tensor, shape: Shape, significance: float, updates: int, pace: Pace
-) -> Tensor:
-    """Beams `seen` (B, beams, L), in white `noise` (B, beams), denoised as waves across the surface."""
-    power, spectra = abs2(seen).mean(2), to_spectrum(seen, shape)[:, :, None]
-    prior = Prior.white(0.3 * power.maximum(noise), seen.shape[2], _WAVES)
-    rules = Rules(torch.ones_like(noise)[:, None], 1e2 * (power + noise)[..., None], significance, 0.0)
-    for _ in range(updates):
+def by_waves(seen: Tensor, noise: Tensor, shape: Shape, search: Search, pace: Pace) -> Tensor:
+    """Beams (B, beams, L), in white `noise` (B, beams), denoised as waves across the surface.
+
+    `seen` (B, beams, n, L) has each beam first, and then any others that share its waves.
+    """
+    power, spectra = abs2(seen).mean((2, 3)), to_spectrum(seen, shape)
+    prior = Prior.white(0.3 * power.maximum(noise), seen.shape[3], search.waves)
+    rules = Rules(torch.ones_like(noise)[:, None], 1e2 * (power + noise)[..., None], search.significance, 0.0)
+    for _ in range(search.updates):
         prior = refit(prior, spectra, noise, shape, rules, pace)
-    return to_elements(Filter(prior, noise, shape)(spectra)[0][:, :, 0], shape)
+    return to_elements(Filter(prior, noise, shape)(spectra[:, :, :1])[0][:, :, 0], shape)
 
 
 def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape: Shape, pace: Pace) -> Link:
@@ -65,10 +74,10 @@ def whole_link(model: Model, state: State, P: Tensor, residual: Tensor, bs_shape
         weak = weak & (torch.arange(rows.shape[1], device=rows.device) > 0)
     strong, own = basis * ~weak[:, None], basis @ (rows * weak[..., None])
 
-    beams = beam_frame(bs_shape, H)
+    beams, search = beam_frame(bs_shape, H), Search(_WAVES, math.log(M * L), _UPDATES)
     noise = variance[:, None] * (1 - abs2(beams @ strong).sum(2)).clamp(min=0.02)
     seen = beams @ (own + update - strong @ (strong.mH @ update))
-    found = beams.mH @ by_waves(seen, noise, shape, math.log(M * L), _UPDATES, pace) * (M / len(beams))
+    found = beams.mH @ by_waves(seen[:, :, None], noise, shape, search, pace) * (M / len(beams))
     # `update` is a least-squares step only if P is about white, which under constant phases it is not.
     overshoot = abs2(update @ P).sum((1, 2)) / (energy * abs2(update).sum((1, 2)) + 1e-30) / (1 + L / T)
     share = _BLEND * (overshoot / _MOST_OVERSHOOT).clamp(min=1) ** -4

@@ -57,7 +57,7 @@ class Joint(Estimator):
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.chunk = None if chunk is None else check_count("chunk", chunk)
         self.fixed_depth = self.tol == 0
-        self.offsets = nn.Parameter(torch.zeros(layers, len(UNTRAINED))) if learnable else None
+        self.offsets = nn.Parameter(torch.zeros(self.layers, len(UNTRAINED))) if learnable else None
 
     def check(self, problem: AnyProblem) -> None:
         problem = physical(problem, "the joint estimator")

@@ -52,6 +52,7 @@ class MessagePassing(Estimator):
         learn_gains: with `learnable`, also on the priors and the terms listed in `Gains`.
         compile: run the layer under `torch.compile`.
         chunk: draws iterated together. None suits the size and the device.
+        kappa: the Rician factor of a physical problem, which gives H_RB's power from H_bar's. None is 9.
     """
 
     kind = "message_passing"
@@ -73,8 +74,9 @@ class MessagePassing(Estimator):
         learn_gains: bool = True,
         compile: bool = False,
         chunk: int | None = None,
+        kappa: float | None = None,
     ) -> None:
-        priors = PriorSettings(lambda_S, lambda_G, tau_S, tau_G)
+        priors = PriorSettings(lambda_S, lambda_G, tau_S, tau_G, kappa)
         flags = {"learn_priors": learn_priors, "learnable": learnable, "learn_gains": learn_gains}
         super().__init__(
             layers=layers, tol=tol, damping=damping, restarts=restarts, seed=seed, grid_ratio=grid_ratio,
@@ -94,7 +96,7 @@ class MessagePassing(Estimator):
         self.priors, self.learn_priors, self.compiles = priors, learn_priors, compile
         self.fixed_depth = self.tol == 0
 
-        self.offsets = LearnedOffsets(layers, learn_gains) if learnable else None
+        self.offsets = LearnedOffsets(self.layers, learn_gains) if learnable else None
 
     def use_compile(self) -> None:
         self.compiles = True

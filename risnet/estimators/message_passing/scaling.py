@@ -14,8 +14,8 @@ from risnet.estimators.message_passing.bases import Bases, Grids, general_bases,
 from risnet.estimators.message_passing.priors import Prior
 from risnet.estimators.noise import noise_of, signal_power
 
-# The paper divides H_RB by its path gain, of which H_bar holds kappa / (kappa + 1) at its kappa = 9.
-_KNOWN_SHARE = 0.9
+# The paper divides H_RB by its path gain, of which H_bar holds kappa / (kappa + 1). This is its kappa.
+_KAPPA = 9.0
 _DEFAULT_RATES = {Problem: (0.01, 0.1), AngularProblem: (0.05, 0.1)}
 
 
@@ -26,6 +26,7 @@ class PriorSettings(NamedTuple):
     lambda_G: float | None = None
     tau_S: float | None = None
     tau_G: float | None = None
+    kappa: float | None = None
 
 
 class Normalised(NamedTuple):
@@ -96,7 +97,8 @@ def normalise(problem: AnyProblem, settings: PriorSettings, grid_ratio: float) -
     if isinstance(problem, Problem):
         H_bar, grids = known_link(problem), make_grids(problem.bs, problem.ris, grid_ratio, Y)
         bases, H_0 = grids.bases(), grids.to_grid(H_bar)
-        S_power = per_draw(mean_power(H_bar) / _KNOWN_SHARE)
+        kappa = settings.kappa or _KAPPA
+        S_power = per_draw(mean_power(H_bar) / (kappa / (kappa + 1)))
         G_power = Z_power / (S_power * H_bar.shape[2])
         lambda_S, lambda_G = per_draw(settings.lambda_S, rate_S), per_draw(settings.lambda_G, rate_G)
         tau_S, tau_G = per_draw(settings.tau_S, 1.0), per_draw(settings.tau_G, 1.0)

@@ -122,9 +122,9 @@ def layer(
     posterior, beliefs = denoise(message, dictionary, old.beliefs, tuning.pooling)
     U = old.U + tuning.steps[0] * (posterior.mean[..., 0].mT - old.U)
     used = (message.precision * system.covariance.mT).real.sum((1, 2, 3))
-    factor = _scale(data, U, used * old.noise, _SCALE_SLACK * data.anchor.paper_like * (not early))
+    factor = _scale(data, U, used * old.noise, _SCALE_SLACK * data.anchor.firm * (not early))
     # Where D can take up the scale, priors that did not follow it would shrink U further in each layer.
-    U, gain = U * factor[:, None, None], (abs2(factor) + 1e-30) ** (1 - data.anchor.paper_like)
+    U, gain = U * factor[:, None, None], (abs2(factor) + 1e-30) ** (1 - data.anchor.firm)
     beliefs = restrained(beliefs._replace(power=beliefs.power * gain[:, None]), data.anchor.hold)
     posterior = posterior._replace(prior=posterior.prior * gain.view(-1, 1, 1, 1))
     prior = old.prior + tuning.steps[1].clamp(max=1) * (posterior.prior - old.prior)

@@ -82,7 +82,7 @@ class Structured(Estimator):
         self.chunk = None if chunk is None else check_count("chunk", chunk)
         self.oracle, self.fixed_depth = oracle, self.tol == 0
         knobs = sum(map(len, UNTRAINED.values()))
-        self.tuning_offsets = nn.Parameter(torch.zeros(layers, knobs)) if learnable else None
+        self.tuning_offsets = nn.Parameter(torch.zeros(self.layers, knobs)) if learnable else None
         self.direction_offsets = nn.Parameter(torch.zeros(BANDS * SECTORS)) if learnable else None
 
     def untrained(self) -> Estimator:
@@ -166,6 +166,8 @@ class Structured(Estimator):
         noise = state.noise * units.Y.square()
         hidden = error_bars.hidden_factors(problem, channels["H_RB"].mean) * (1 - data.anchor.paper_like)
         factor = error_bars.overfit(problem, channels, noise, _OPTIMISM)
+        if not self.fixed_depth:  # On such links the layers crawl, and the posterior knows nothing of that.
+            factor = factor * (1 + data.anchor.firm * data.anchor.varying * ~converged)
         channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         progress(len(noise))
         estimate = Estimate(

@@ -13,6 +13,9 @@ from risnet.estimators.structured.link import Data, Whitening
 
 # With fewer pilots than users only the priors tell the users apart, and the solver needs longer.
 _STEPS, _STEPS_WITH_FEW_PILOTS = 20, 40
+# Phases that barely determine the users need longer still. The solver then goes on, up to this many steps,
+# while a round of them gains this share of the posterior's variance.
+_MOST_STEPS, _ROUND, _GAIN = 160, 10, 0.004
 
 
 class Message(NamedTuple):
@@ -62,7 +65,7 @@ class System:
         self.grams = (weighted.flatten(1, 2) @ self.H).unflatten(1, weighted.shape[1:3])
         # The likelihood's log-determinant grows with P. Without that term, D and U fit the noise together.
         # If all of U is seen clearly, only the noisy entries' part stays: the rest trades U's scale for D's.
-        hold, cover, _ = (x[:, None, None] for x in data.anchor)
+        hold, cover = (x[:, None, None] for x in data.anchor[:2])
         cover = cover * data.clear[:, None, None]
         gains = white.left_values[:, :, None] * white.weights
         kept = (1 - cover * gains * white.right_values[:, None]).clamp(min=0)
@@ -109,13 +112,24 @@ class System:
         U, residual = start, target - apply(start)
         direction = residual @ self.covariance.mT
         energy = dot(residual, direction)
-        for _ in range(_STEPS_WITH_FEW_PILOTS if self.data.X.shape[2] < self.data.X.shape[1] else _STEPS):
+        (_, K, T), L = self.data.X.shape, target.shape[3]
+        least, running, gained = (
+            _STEPS_WITH_FEW_PILOTS if T < K else _STEPS,
+            torch.ones_like(energy),
+            0 * energy,
+        )
+        for step in range(least if self.data.phases is None or energy.is_meta else _MOST_STEPS):
+            if step % _ROUND == 0:
+                running, gained = running * ((gained > _GAIN * K * L) | (step < least)), 0 * gained
+                if step >= least and not bool(running.any()):
+                    break
             image = apply(direction)
-            length = energy / dot(direction, image)
+            length = running * energy / dot(direction, image)
+            gained = gained + (length * energy).detach()
             U, residual = U + length * direction, residual - length * image
             preconditioned = residual @ self.covariance.mT
             energy, last = dot(residual, preconditioned), energy
-            direction = preconditioned + energy / last * direction
+            direction = preconditioned + running * energy / last * direction
         return U
 
     def posterior(self, observed: Tensor, guess: Tensor, samples: int) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,90 @@
+"""A file's variables as a tree of names, whatever its format. Nothing is read until it is asked for."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from risnet.core.errors import InputError
+
+_DEEPEST = 4
+_MOST_LISTED = 20
+
+
+class Variable(NamedTuple):
+    """`shape` is None unless it is numeric. A struct has `fields`, which may have to read all of it."""
+
+    shape: tuple[int, ...] | None
+    read: Callable[[], Any]
+    fields: "Callable[[], Scope] | None" = None
+
+    @property
+    def entries(self) -> int:
+        return 0 if self.shape is None else math.prod(self.shape)
+
+
+Scope = dict[str, Variable]
+
+
+def _refuse(message: str) -> Any:
+    raise InputError(message)
+
+
+def unreadable(message: str, fields: Callable[[], Scope] | None = None) -> Variable:
+    """A variable that does no harm unless it is asked for."""
+    return Variable(None, partial(_refuse, message), fields)
+
+
+def struct(name: str, fields: Callable[[], Scope]) -> Variable:
+    return unreadable(f"{name} must be a full numeric array, not a struct or a sparse matrix", fields)
+
+
+def loaded(name: str, value: Any) -> Variable:
+    """The variable of an array, of a sparse matrix, or of a record, which is a struct."""
+    if scipy.sparse.issparse(value):
+        return Variable(value.shape, value.toarray)
+    if np.asarray(value).dtype.names:
+        return struct(name, partial(record_fields, value))
+    return Variable(np.shape(value) if np.asarray(value).dtype.kind in "biufc" else None, lambda: value)
+
+
+def record_fields(record: np.ndarray) -> Scope:
+    names = record.dtype.names or ()
+    if record.size != 1:
+        message = "the variables are in an array of structs: save one struct, with the draws along an axis"
+        return dict.fromkeys(names, unreadable(message))
+    return {name: loaded(name, record.ravel()[0][name]) for name in names}
+
+
+def flattened(scope: Scope, prefix: str = "") -> Iterator[tuple[str, Variable]]:
+    """Every variable by its dotted name. A struct stands for itself only if its fields cannot be read."""
+    for name, variable in scope.items():
+        fields: Scope = {}
+        if variable.fields is not None and prefix.count(".") < _DEEPEST:
+            with suppress(Exception):  # A struct that nobody asks for must not refuse the file.
+                fields = variable.fields()
+        yield from flattened(fields, f"{prefix}{name}.") if fields else [(prefix + name, variable)]
+
+
+def dotted(name: str) -> str:
+    """An HDF5 path in the spelling of `flattened`."""
+    return re.sub("/+", ".", name.strip("/"))
+
+
+def described(name: str, shape: tuple[int, ...] | None) -> str:
+    return name if shape is None else f"{name} ({'x'.join(map(str, shape)) or 'scalar'})"
+
+
+def listing(shapes: dict[str, tuple[int, ...] | None]) -> str:
+    """The variables with their shapes. If they are many, the largest."""
+    largest = sorted(shapes, key=lambda name: -math.prod(shapes[name] or (0,)))[:_MOST_LISTED]
+    more = f", and {len(shapes) - len(largest)} more" * (len(shapes) > len(largest))
+    return (
+        ", ".join(described(name, shape) for name, shape in shapes.items() if name in largest) + more
+        or "nothing"
+    )
