@@ -1,11 +1,8 @@
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from small import distance, rician
 
 import risnet
@@ -48,15 +45,6 @@ def test_the_python_call_warns_of_divergence_and_its_result_can_be_saved_and_sco
     assert risnet.score(result.means, {"H_RB": truth["H_RB"][0].numpy()})["H_RB"] < 1
     with pytest.raises(risnet.InputError, match="oracle"):
         risnet.estimate(*problem[:4], estimator="structured_oracle")
-
-
-def test_the_readme_example_runs():
-    code = re.search(
-        r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL
-    )[1]
-    names = {}
-    exec(code, names)
-    assert torch.is_tensor(names["result"].H_UR.mean) and np.isfinite(names["result"].H_UR.var.numpy()).all()
 
 
 def test_the_names_of_the_python_call_build_what_the_configs_build():

@@ -20,6 +20,8 @@ _REMEDIES = {
     Reason.WEAK: "Send more or stronger pilots. In a very small problem, give noise_var",
     Reason.FACTORS: "Their cascades are of use, but H_RB and H_UR apart are not",
     Reason.CHANGED: "That takes at most as many blocks as its window holds",
+    Reason.PATTERNS: "Give elements that switch together as one, or use more patterns",
+    Reason.FEW_USERS: "H_RB and the cascade may be far worse than predicted. Vary the phases",
 }
 
 

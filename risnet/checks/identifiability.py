@@ -10,6 +10,8 @@ from risnet.core.problem import AngularProblem, AnyProblem, known_link, phases_o
 _WEAKEST = 1e-3
 _ENOUGH = 0.75
 _DIRECT_UNKNOWNS = 512
+# Patterns are compared on so many elements. Over fewer slots than this, two of them may agree by chance.
+_SAMPLE, _TELLING_SLOTS = 256, 24
 
 
 def _values(gram: Tensor) -> Tensor:
@@ -64,3 +66,12 @@ def white_error(found: Tensor, count: int, signal: Tensor, noise: Tensor) -> Ten
     """
     snr = found * (signal / (found.sum(1) * noise + 1e-300))[:, None]
     return 1 - (snr / (1 + snr)).sum(1) / count
+
+
+def confuses_elements(phases: Tensor) -> Tensor:
+    """(B|1,) whether `phases` (B|1, L, T) have far fewer patterns than they could, or tie two elements."""
+    sample = phases[:, :_SAMPLE].to(torch.complex128)
+    sample = sample * (abs2(sample).sum(2, True) + 1e-300).rsqrt()
+    gram, slots = sample @ sample.mH, (phases != 0).any(1).sum(1)
+    rank, tied = (_values(gram) > 1e-4).sum(1), (abs2(gram).triu(1) > 0.999).flatten(1).any(1)
+    return (rank < _ENOUGH * slots.clamp(max=len(gram[0]))) | (tied & (slots >= _TELLING_SLOTS))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risnet.checks import fit as fits
 from risnet.checks.fit import Fit
-from risnet.checks.identifiability import gains, unidentifiable, white_error
+from risnet.checks.identifiability import confuses_elements, gains, unidentifiable, white_error
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
 from risnet.core.power import abs2, mean_power
@@ -29,10 +29,11 @@ _ANY_GAIN = 10.0
 _LEAST_FAST = 0.1
 # Under constant phases a predicted error is believed down to this share of that LMMSE's.
 _LEAST_SHARE = 0.1
+_FAR_WORSE = 4.0
 # Below so many entries of Y, noise that was neither given nor measured cannot be told from the signal.
 _FEW_ENTRIES = 128
 # With these, the input is not what the estimator took it for.
-_VOID_PREDICTION = (Reason.NOISE, Reason.H_BAR, Reason.DIRECT_PATH, Reason.MISFIT)
+_VOID_PREDICTION = (Reason.NOISE, Reason.H_BAR, Reason.DIRECT_PATH, Reason.MISFIT, Reason.PATTERNS)
 
 
 def _prior_gain(L: int) -> float:
@@ -96,6 +97,14 @@ def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_facto
     return torch.where(bare, white, _by_variances(estimate, "H_UR").maximum(white) / min(gain, _MOST_GAIN))
 
 
+def _may_hide_fast_part(problem: Problem, estimate: Estimate, predicted: Tensor) -> Tensor:
+    """(B,) whether a usual fast part could lie where no user shines, and dwarf the `predicted` NMSE."""
+    assert problem.H_bar is not None
+    (_, L, K, _), (H, var) = sizes_of(problem), estimate.H_RB
+    found = (mean_power(H - problem.H_bar) + var.double().mean((1, 2))) / mean_power(problem.H_bar)
+    return (_LEAST_FAST - found) * max(0, 1 - K / L) ** 2 > _FAR_WORSE * predicted
+
+
 def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> Tensor:
     """(B,) codes of `Reason` for a chunk in complex128."""
     fit = fits.fit_of(problem, estimate)
@@ -118,6 +127,11 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
         found[Reason.MISFIT] |= (mean_power(fit.residual) > fit.signal) & fits.has_structure(fit)
     if isinstance(problem, Problem) and problem.H_bar is not None and not own_factors:
         found[Reason.H_BAR] = fits.contradicts_H_bar(problem, estimate.H_RB.mean, fit)
+        if problem.phases is None and "cascade" in predicted and not (by is not None and by.oracle):
+            found[Reason.FEW_USERS] = _may_hide_fast_part(problem, estimate, predicted["cascade"])
+    if lacks_link(problem) and (phases := phases_of(problem)) is not None:
+        found[Reason.PATTERNS] = confuses_elements(phases).expand_as(weak)
+        found[Reason.WEAK] = weak & ~found[Reason.PATTERNS]
     if not lacks_link(problem) and bool(weak.any()):
         found[Reason.UNIDENTIFIABLE] = weak & unidentifiable(problem)
     verdict = torch.zeros_like(weak, dtype=torch.int8)
@@ -143,7 +157,7 @@ def judged(problem: AnyProblem, estimate: Estimate, by: Estimator | None = None)
         verdict = torch.cat(
             [_verdict(move(a, device, double), move(b, device, double), by) for a, b in parts]
         )
-    void = (verdict >= min(_VOID_PREDICTION)) & (verdict <= max(_VOID_PREDICTION))
+    void = torch.isin(verdict, verdict.new_tensor(_VOID_PREDICTION))
     predicted = estimate.predicted_nmse and {
         name: x.masked_fill(void, 1) for name, x in estimate.predicted_nmse.items()
     }

@@ -36,18 +36,24 @@ def progress_bar(draws: int, label: str = "estimating") -> Iterator[Progress]:
         yield lambda done: bar.update(min(done, draws - bar.n))
 
 
-def read_input(config: Config, site: Site | None = None, blocks: bool = False) -> Assembled:
-    """Read `input=` and say so. With a `site`, or as `blocks`, the file's H_bar is not used."""
+def read_input(
+    config: Config, site: Site | None = None, blocks: bool = False, known: Config | None = None
+) -> Assembled:
+    """Read `input=` and say so. With a `site`, or as `blocks`, the file's H_bar is not used.
+
+    `known` are settings that stand where the file has none.
+    """
     source, unused, unit = Path(config["input"]), [], "block" if blocks else "draw"
 
     def adapted(arrays: dict[str, Any]) -> dict[str, Any]:
         if (blocks or site) and arrays.pop("H_bar", None) is not None:
             unused.append("H_bar")
+        arrays = (known or {}) | arrays
         return arrays if site is None else with_site(arrays, site)
 
     settings, dtype = {key: config[key] for key in SETTINGS}, dtype_named(config["dtype"])
     assembled, ignored, renamed = read_problem(
-        source, dtype, config["names"], settings, site.arrays if site else (), adapted
+        source, dtype, config["names"], settings, site.arrays if site else known or (), adapted
     )
     (M, L, K, T), B = sizes_of(assembled.sample.problem), len(assembled.sample.problem.Y)
     print(f"{source}: {B} {unit}{'s' * (B > 1)} with M={M}, K={K}, T={T}, L={L}")

@@ -10,6 +10,7 @@ from risnet.config.compose import Config, load_config
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
+from risnet.core.interrupts import Interrupted
 from risnet.core.metrics import decibels, score
 from risnet.core.problem import GEOMETRY, Problem
 from risnet.core.trees import chunks, move
@@ -36,6 +37,12 @@ def _state_file(config: Config, output: Path) -> Path | None:
     return path
 
 
+def _save(tracker: Tracker, path: Path | None) -> None:
+    if path is not None:
+        tracker.save(path)
+        print(f"Saved the tracker, after {tracker.blocks} blocks, in {path}")
+
+
 def run(overrides: list[str]) -> None:
     config = load_config("track", overrides)
     device, resumed = resolve_device(config["device"]), None
@@ -44,7 +51,7 @@ def run(overrides: list[str]) -> None:
             raise InputError("a resumed tracker keeps its own site and window: leave them out")
         resumed = Tracker.load(config["resume"], device)
     site = resumed.site if resumed else None if config["site"] is None else load_site(config["site"])
-    assembled = read_input(config, site, blocks=True)
+    assembled = read_input(config, site, blocks=True, known=resumed.geometry if resumed else None)
     problem, truth = physical(assembled.sample.problem, "tracking"), assembled.sample.truth
     geometry = {name: getattr(problem, name) for name in ("ris_shape", *GEOMETRY)}
     tracker = resumed or Tracker(site=site, window=config["window"], device=device, **geometry)
@@ -61,10 +68,11 @@ def run(overrides: list[str]) -> None:
     start = time.perf_counter()
     try:
         result = saved(_blocks(tracker, problem), assembled, output, used)
-    finally:
-        if state is not None and tracker.blocks > used["first_block"]:
-            tracker.save(state)
-            print(f"Saved the tracker, after {tracker.blocks} blocks, in {state}")
+    except Interrupted as error:
+        if error.kept:  # A state never runs ahead of the results that were written.
+            _save(tracker, state)
+        raise
+    _save(tracker, state)
     print(f"Tracked in {(time.perf_counter() - start) / len(problem.Y):.2f} s a block.")
     errors, half = score(result.means, truth), len(problem.Y) // 2
     if "cascade" in errors and half > 0:

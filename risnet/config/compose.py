@@ -28,12 +28,18 @@ Config = dict[str, Any]
 # A wheel carries conf/ inside the package; a checkout has it beside.
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path", "site", "save", "resume")
 _GROUPS = ("scenario", "estimator", "experiment", "trainer")
-# A whole value, or an item of a list, written with an exponent.
-_NUMBER = re.compile(r"(?<![^\[,:])\d+\.?\d*[eE]\+?\d\d?(?![^\],}])")
 _OPEN_KEYS = ("methods.", "cases", "trainer.", "hydra", "published", "estimator@methods.")
-_NEVER_NULL = ("estimator", "scenario", "trainer", "input", "output_dir", "scenario.path")
+_NEVER_NULL = (
+    "estimator",
+    "scenario",
+    "trainer",
+    "input",
+    "output_dir",
+    "scenario.path",
+    "names",
+    "scenario.names",
+)
 
 
 def choices(group: str) -> list[str]:
@@ -45,7 +51,9 @@ def _explain(error: Exception, command: str) -> str:
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        return f"unknown {group} {name!r}: choose from {', '.join(choices(group) or error.options or ())}"
+        known = ", ".join(choices(group) or error.options or ())
+        remedy = f"choose from {known}" if known else "in an experiment, write `scenario: NAME`"
+        return f"unknown {group} {name!r}: {remedy}"
     if isinstance(error, ConfigCompositionException) and (
         key := re.match(r"Could not override '(.*?)'", text)
     ):
@@ -57,32 +65,39 @@ def _explain(error: Exception, command: str) -> str:
     return text.splitlines()[0]
 
 
-def _own_choice(group: str, file: str, command: str) -> str:
-    """The name in `group` of a user's file. Without `_target_` or `defaults`, it extends the default."""
-    path = Path(_file_name(file))
+def _own_choice(key: str, file: str, command: str) -> str:
+    """A user's file as a choice for `key`. Without `_target_` or `defaults`, it extends the default."""
+    path, group = Path(_file_name(file)), key.partition("@")[0]
     if not path.exists() and path.stem in choices(group) and path.name == file:
         return path.stem
     options = own.read_yaml(path)
+    defaults = options.pop("defaults", None) or []
+    defaults = defaults if isinstance(defaults, list) else [defaults]
     if group == "experiment":
-        options.setdefault("name", path.stem)
-        known = {*load_config(command), "defaults"}
-        if unknown := [key for key in options if key not in known]:
-            raise InputError(
-                f"{path}: unknown option {unknown[0]!r}: `risnet {command} --help` lists the options"
+        if isinstance(scenario := options.get("scenario"), str):
+            del options["scenario"]
+            defaults.append(
+                {
+                    "override /scenario": _own_choice("scenario", scenario, command)
+                    if own.is_file(scenario)
+                    else scenario
+                }
             )
-    elif not options.keys() & {"defaults", "_target_"}:
+        options.setdefault("name", path.stem)
+        own.check_experiment(options, load_config(command), path)
+    elif not defaults and "_target_" not in options:
         listed = own.read_yaml(CONFIG_DIR / f"{command}.yaml").get("defaults", ())
-        options["defaults"] = [x[group] for x in listed if isinstance(x, dict) and group in x]
-    return own.as_choice(group, options)
+        defaults = [x[key] for x in listed if isinstance(x, dict) and key in x]
+    return own.as_choice(group, options | {"defaults": defaults})
+
+
+def _is_own_estimator(override: str) -> bool:
+    return override == "estimator=own" or (override.startswith("estimator=") and own.is_file(override))
 
 
 def _file_name(value: str) -> str:
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     return os.path.expanduser(value[1:-1] if quoted else value)
-
-
-def _whole(number: re.Match[str]) -> str:
-    return str(own.whole_numbers(float(number[0])))
 
 
 def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
@@ -92,7 +107,7 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
     """
     paths: list[tuple[str, str]] = []
     passed = []
-    open_keys = (*_OPEN_KEYS, "estimator.") if "estimator=own" in overrides else _OPEN_KEYS
+    open_keys = (*_OPEN_KEYS, "estimator.") if any(map(_is_own_estimator, overrides)) else _OPEN_KEYS
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals and not key.startswith("~"):
@@ -104,20 +119,21 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
         needed = key in _NEVER_NULL or (key == "output" and command in ("simulate", "demo"))
         if (needed and value == "null") or (key.startswith("~") and not key.startswith("~cases.")):
             raise InputError(f"{key.lstrip('~')} needs a value (`risnet {command} --help`)")
-        if key.lstrip("+").rpartition(".")[2] in _PATH_KEYS and value != "null":
+        if key.lstrip("+").rpartition(".")[2] in own.PATH_KEYS and value != "null":
             if not value:
                 raise InputError(f"{key} is empty: give a file name")
             paths.append((key.lstrip("+"), _file_name(value)))
             override = f"{key}=path"
-        elif (group := key.lstrip("+").partition("@")[0]) in _GROUPS and own.is_file(value):
-            passed.append(f"{key}={_own_choice(group, value, command)}")
+        elif key.lstrip("+").partition("@")[0] in _GROUPS and own.is_file(value):
+            passed.append(f"{key}={_own_choice(key.lstrip('+'), value, command)}")
             continue
-        elif key.lstrip("+").startswith("names."):
-            passed.append(f"++{key.lstrip('+')}=name")
-            paths.append((key.lstrip("+"), _file_name(value)))
+        elif name := re.fullmatch(r"\+*((?:scenario\.)?names)\.\w+", key):
+            # Setting the parent refuses it where nothing would read it.
+            passed += [f"{name[1]}={{}}", f"++{key.lstrip('+')}=null"]
+            paths += [(key.lstrip("+"), _file_name(value))] * (value != "null")
             continue
         elif equals:
-            override = f"{key}={_NUMBER.sub(_whole, value)}"
+            override = f"{key}={own.whole_numbers(value)}"
         if key.startswith("+") and not key.lstrip("+").startswith(open_keys):
             override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
         passed.append(f"++{override}" if command == "train" and key.startswith("trainer.") else override)

@@ -157,9 +157,14 @@ def check_geometry(M: int, given: dict[str, Any], prefix: str = "") -> dict[str,
 
 def check_link_or_phases(H_bar: Tensor | None, phases: Tensor | None) -> None:
     """Refuse a problem with neither H_bar nor phases (B|1, L, T) that vary in every draw."""
-    if H_bar is None and (phases is None or not bool(phases_vary(phases).all())):
+    if H_bar is None and (phases is None or not bool((vary := phases_vary(phases)).all())):
+        where = (
+            f" in draw {int(vary.long().argmin()) + 1} (counting from 1)"
+            if phases is not None and vary.any()
+            else ""
+        )
         raise ConstantPhasesError(
-            "missing H_bar: with constant RIS phases, nothing tells the two channels apart without it. "
+            f"missing H_bar: with constant RIS phases{where}, nothing else tells the two channels apart. "
             "Give phases that vary during the pilots as `phases` (L x T), or H_bar, or a calibrated site"
         )
 

@@ -17,6 +17,8 @@ class Reason(IntEnum):
     WEAK = 8
     FACTORS = 9
     CHANGED = 10
+    PATTERNS = 11
+    FEW_USERS = 12
 
     @property
     def text(self) -> str:
@@ -36,4 +38,6 @@ _TEXTS = {
     Reason.WEAK: "the pilots say too little of the channels",
     Reason.FACTORS: "H_bar barely fixes the factor that each element's two channels share",
     Reason.CHANGED: "a user or the link has changed, and the tracker is still learning it",
+    Reason.PATTERNS: "without H_bar, these phases cannot tell all elements apart",
+    Reason.FEW_USERS: "under constant phases, so few users show too little of the fast part of H_RB",
 }

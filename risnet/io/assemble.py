@@ -134,13 +134,17 @@ def _cast(key: str, value: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def assemble(
-    arrays: Mapping[str, Any], prefer_last: bool = False, dtype: torch.dtype | None = None
+    arrays: Mapping[str, Any],
+    prefer_last: bool = False,
+    dtype: torch.dtype | None = None,
+    any_phases: bool = False,
 ) -> Assembled:
     """Check `arrays`, named by `KEYS`, and build the problem with its draws first.
 
     Args:
         prefer_last: where both readings fit, the draws are on the last axis.
         dtype: complex64 or complex128. None follows the precision of Y.
+        any_phases: take constant ones without H_bar too, since the link is known otherwise.
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128, None))
     form = _form(set(arrays))
@@ -179,7 +183,8 @@ def assemble(
     if form is _PHYSICAL:
         fields.setdefault("H_bar", None)
         problem = Problem(**fields, **geometry_of(values, fields["Y"].shape[1]))
-        check_link_or_phases(problem.H_bar, problem.phases)
+        if not any_phases:
+            check_link_or_phases(problem.H_bar, problem.phases)
     else:
         problem = AngularProblem(**fields)
     batched = any(value.ndim == 3 for value in given.values())
@@ -188,14 +193,14 @@ def assemble(
     return Assembled(Sample(problem, truth), batched, tuple(values), direct)
 
 
-def from_arguments(arrays: Mapping[str, Any]) -> Assembled:
+def from_arguments(arrays: Mapping[str, Any], any_phases: bool = False) -> Assembled:
     """`assemble` for a Python call, in which None is absent and nothing may go unused."""
     given = {key: value for key, value in arrays.items() if value is not None}
     if unknown := [key for key in given if key not in KEYS or key in TRUTH]:
         raise InputError(
             f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in TRUTH)}"
         )
-    assembled = assemble(given)
+    assembled = assemble(given, any_phases=any_phases)
     if unused := [key for key in given if key not in assembled.used]:
         raise InputError(
             f"{unused[0]} belongs to the angular form; for a physical problem, set priors on the estimator"

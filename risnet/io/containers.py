@@ -16,7 +16,7 @@ from risnet.io.variables import Scope, dotted, flattened, listing
 SUFFIXES = (".npz", ".mat")
 _BYTES_PER_ENTRY = 16
 # Without these there is no right answer, so they are also looked for outside the struct that holds the rest.
-_VITAL = ("X", "ris_shape", "phases")
+_VITAL = ("X", "ris_shape")
 
 
 class Contents(NamedTuple):
@@ -63,9 +63,9 @@ def _named(variables: Scope, keys: Collection[str], names: Mapping[str, Any]) ->
             raise InputError(
                 f"unknown names.{key}: write names.KEY=VARIABLE, with a KEY from {', '.join(keys)}"
             )
-        source = _find(variables, str(name)) or _find(variables, dotted(str(name)))
+        source = "" if name is None else _find(variables, str(name)) or _find(variables, dotted(str(name)))
         if source is None:
-            shapes = {other: variable.shape for other, variable in variables.items()}
+            shapes = {other: x.shape for other, x in variables.items() if x.fields is None}
             raise InputError(
                 f"names.{key}={name}, but there is no such array. The file holds {listing(shapes)}"
             )
@@ -73,26 +73,35 @@ def _named(variables: Scope, keys: Collection[str], names: Mapping[str, Any]) ->
     return found
 
 
+def _holder(variables: Scope, anchor: str) -> str:
+    """The prefix of the struct that holds `anchor`: by its exact case if any has, and then the outermost."""
+
+    def rank(name: str) -> tuple[bool, int]:
+        return name.rpartition(".")[2] != anchor, name.count(".")
+
+    found = _anywhere(variables, anchor)
+    best = [name for name in found if rank(name) == min(map(rank, found))]
+    if len(best) > 1:
+        structs = " and ".join(name.rpartition(".")[0] for name in best)
+        raise InputError(
+            f"ambiguous structs: {structs} each hold a {anchor}; choose, as in names.{anchor}={best[0]}"
+        )
+    return best[0] if best else ""
+
+
 def _sources(
     variables: Scope, keys: Collection[str], anchor: str, names: Mapping[str, Any]
 ) -> dict[str, str]:
-    """The variable of each key that has one: as named, or else beside the `anchor`."""
+    """The variable of each key that has one: as named, or else beside the `anchor`. None names none."""
     found = _named(variables, keys, names)
     variables = {name: x for name, x in variables.items() if name not in found.values()}
-    holders = [found[anchor]] if anchor in found else [anchor] if anchor in variables else []
-    everywhere = _anywhere(variables, anchor)
-    holders = holders or [name for name in everywhere if "." in name] or everywhere
-    if len(holders) > 1:
-        structs = " and ".join(name.rpartition(".")[0] for name in holders)
-        raise InputError(
-            f"ambiguous structs: {structs} each hold a {anchor}; choose, as in names.{anchor}={holders[0]}"
-        )
-    holder = holders[0][: holders[0].rfind(".") + 1] if holders else ""
+    holder = (found.get(anchor) or _holder(variables, anchor)).rpartition(".")[0]
     for key in (key for key in keys if key not in found):
         elsewhere = _anywhere(variables, key) if key in _VITAL else []
-        if name := _find(variables, holder + key) or (elsewhere[0] if len(elsewhere) == 1 else None):
-            found[key] = name
-    return found
+        name = _find(variables, f"{holder}.{key}" if holder else key)
+        name = name or (_find(variables, key) if anchor in map(str, names) else None)
+        found[key] = name or (elsewhere[0] if len(elsewhere) == 1 else "")
+    return {key: name for key, name in found.items() if name}
 
 
 def read_arrays(
@@ -109,15 +118,10 @@ def read_arrays(
     try:
         with opened(path) as (scope, order):
             variables = dict(flattened(scope))
-            shapes = {name: variable.shape for name, variable in variables.items()}
-            variables = scope | variables
+            shapes = {name: variable.shape for name, variable in variables.items() if variable.fields is None}
             sources = _sources(variables, keys, anchor, names or {})
-            if (
-                not sources
-                and len(scope) == 1
-                and (only := next(iter(scope.values()))).fields is only.shape is None
-            ):
-                only.read()  # A lone pickled dictionary explains itself.
+            if anchor not in sources and list(shapes.values()) == [None]:
+                variables[next(iter(shapes))].read()  # A lone pickled or damaged struct explains itself.
             try:
                 sources = {key: sources[key] for key in choose(set(sources))}
             except MissingError as error:

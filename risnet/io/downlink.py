@@ -1,6 +1,7 @@
 """Channels to configure for, from an estimate, named arrays or a file; and files of configurations."""
 
 import json
+import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,19 @@ from torch import Tensor
 
 from risnet.control.rate import Downlink
 from risnet.control.search import Configuration
-from risnet.core.errors import InputError, MissingError
+from risnet.core.errors import InputError, MissingError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.power import abs2
+from risnet.io.assemble import KEYS as PROBLEM_KEYS
 from risnet.io.containers import is_matlab, write_arrays
 from risnet.io.files import in_either_order, read_versioned, stored
 from risnet.io.named import as_tensor, as_vector, draws_first, per_draw
+from risnet.io.suspicions import doubtful_values, overlooked_direct_path
 
 FORMAT_VERSION = 1
 _CHANNELS = ("H_RB", "H_UR", "H_direct")
 _VARIANCES = tuple(f"{name}_var" for name in _CHANNELS)
-_KEYS = (*_CHANNELS, *_VARIANCES, "true_H_direct", "noise_var", "predicted_nmse_cascade")
+_KEYS = (*_CHANNELS, *_VARIANCES, "true_H_direct", "noise_var", "predicted_nmse_cascade", "trusted")
 
 
 def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
@@ -33,6 +36,7 @@ def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
             **variances,
             "noise_var": source.noise_var,
             "predicted_nmse_cascade": predicted,
+            "trusted": None if source.verdict is None else source.trusted,
         }
     if not isinstance(source, Mapping):
         raise InputError(f"give an Estimate, or a mapping with H_RB and H_UR, not {type(source).__name__}")
@@ -48,7 +52,9 @@ def _calibrated(link: Downlink, predicted: Tensor) -> Downlink:
     U, U_var = abs2(link.H_UR.to(torch.complex128)), link.H_UR_var
     error = H @ U_var + H_var @ (U + U_var)
     implied = (error / (error + H @ U + 1e-300)).mean((1, 2))
-    factor = (predicted / (implied + 1e-300)).clamp(max=1)[:, None, None]
+    factor = predicted / (implied + 1e-300)
+    # A prediction of 1 says that the variances themselves cannot be believed.
+    factor = torch.where(predicted < 1, factor.clamp(max=1), factor.clamp(max=1e12))[:, None, None]
     return link._replace(H_RB_var=link.H_RB_var * factor, H_UR_var=link.H_UR_var * factor)
 
 
@@ -85,6 +91,13 @@ def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Down
     link = Downlink._make((*means, *variances, noise.expand(draws)))
     if "predicted_nmse_cascade" in values:
         link = _calibrated(link, per_draw("predicted_nmse_cascade", values["predicted_nmse_cascade"], draws))
+    doubts = list(doubtful_values(matrices, draws))
+    if untrusted := int((values.get("trusted", torch.ones(1)) == 0).sum()):
+        doubts.append(
+            f"{untrusted} of {draws} draws of the estimate are not trusted, and so neither are their rates"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, ResultWarning, stacklevel=3)
     return link, any(value.ndim == 3 for value in given.values())
 
 
@@ -113,6 +126,12 @@ def read_downlink(
         found = in_either_order(contents, lambda arrays, last: downlink(arrays_of(arrays) | given, last))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if not contents.arrays.keys() & {"H_direct", "true_H_direct"}:
+        (B, M, K), others = found[0].H_direct.shape, {name: contents.shapes[name] for name in contents.others}
+        for doubt in overlooked_direct_path(
+            M, K, B, {k: x for k, x in others.items() if k not in PROBLEM_KEYS}
+        ):
+            warnings.warn(doubt, ResultWarning, stacklevel=2)
     return *found, contents.others
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from risnet.core.errors import ConstantPhasesError, InputError, ResultWarning
 from risnet.core.estimate import Estimate
-from risnet.core.problem import GEOMETRY, Problem, Sample, lacks_link
+from risnet.core.problem import GEOMETRY, Problem, Sample, lacks_link, sizes_of
 from risnet.core.trees import map_tensors
 from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
@@ -113,8 +113,13 @@ def read_problem(
 
     problem, doubts = assembled.sample.problem, {}
     if isinstance(problem, Problem):
-        known = (*assembled.used, *contents.sources)
-        doubts = overlooked(problem, known, {name: contents.shapes[name] for name in contents.others})
+        known = (*assembled.used, *contents.arrays)
+        doubts = overlooked(
+            sizes_of(problem),
+            len(problem.Y),
+            known,
+            {name: contents.shapes[name] for name in contents.others},
+        )
     for doubt in doubts.values():
         warnings.warn(doubt, ResultWarning, stacklevel=3)
     holder = contents.sources["Y"].removesuffix(contents.sources["Y"].rpartition(".")[2])

@@ -130,19 +130,40 @@ def _dataset(name: str, dataset: h5py.Dataset, by_columns: bool) -> Variable:
     return Variable(dataset.shape[::-1] if by_columns else dataset.shape, read)
 
 
+def _is_own(group: h5py.Group, name: str) -> bool:
+    return isinstance(group.get(name, getlink=True), h5py.HardLink)
+
+
 def _is_octaves(node: Any) -> bool:
     """Octave wraps each variable in a group, with its type beside its value."""
-    return isinstance(node, h5py.Group) and set(node) == {"type", "value"}
+    if not isinstance(node, h5py.Group) or set(node) != {"type", "value"} or not _is_own(node, "type"):
+        return False
+    kind = node["type"]
+    return (
+        isinstance(kind, h5py.Dataset)
+        and kind.dtype.kind == "S"
+        and kind.shape == ()
+        and _is_own(node, "value")
+    )
 
 
 def _group(group: h5py.Group, by_columns: bool) -> Scope:
-    def own(parent: h5py.Group, name: str) -> bool:
-        return not name.startswith("#") and isinstance(parent.get(name, getlink=True), h5py.HardLink)
-
     scope: Scope = {}
-    for name in filter(partial(own, group), group):
+    if not by_columns:  # Small settings are often attributes.
+        scope = {
+            name: x for name, value in group.attrs.items() if (x := loaded(name, value)).shape is not None
+        }
+    for name in (name for name in group if not name.startswith("#")):
+        if not _is_own(group, name):
+            scope[name] = unreadable(
+                f"{name} is a link, which risnet does not follow: store the array itself"
+            )
+            continue
         node = group[name]
-        if _is_octaves(node) and own(node, "type") and own(node, "value"):
+        if "MATLAB_sparse" in node.attrs:
+            scope[name] = unreadable(f"{name} must be a full numeric array, not a sparse matrix")
+            continue
+        if _is_octaves(node):
             if b"string" in bytes(node["type"][()]):
                 scope[name] = unreadable(f"{name} must be a numeric array, not text")
                 continue

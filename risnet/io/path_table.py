@@ -25,7 +25,8 @@ _FLAGS = {"": False, "0": False, "false": False, "no": False, "1": True, "true":
 
 def _is_padding(row: Row) -> bool:
     """Whether the path has no power, as where a tracer pads its arrays."""
-    return row.cells["gain_db"].lower().replace("\N{MINUS SIGN}", "-") in ("-inf", "-infinity", "nan", "-nan")
+    cells = [row.cells[name].lower().replace("\N{MINUS SIGN}", "-") for name in _LIMITS]
+    return cells[0] in ("-inf", "-infinity", "nan", "-nan")
 
 
 def _warn_of_units(path: Path, rows: list[Row]) -> None:
@@ -36,6 +37,11 @@ def _warn_of_units(path: Path, rows: list[Row]) -> None:
     if min(row.number("gain_db") for row in rows) >= 0:
         message = "no gain_db is negative. Give 10 log10 of a linear power, and the negative of a path loss"
         warnings.warn(f"{path}: {message}", ResultWarning, 3)
+    elif zeros := [
+        row for row in rows if all(row.number(name) == 0 for name in ("gain_db", "phase_deg", *angles))
+    ]:
+        message = "its numbers are all 0, which is a path of gain 1. Pad with a gain_db of -inf"
+        warnings.warn(f"{zeros[0].place}: {message}", ResultWarning, 3)
 
 
 def _paths(rows: list[Row]) -> Paths:

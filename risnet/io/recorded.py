@@ -1,6 +1,7 @@
 """A scenario that replays the true channels of a problem file."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -66,10 +67,17 @@ class RecordedScenario(PhysicalScenario):
 
 
 def file_scenario(
-    path: str | Path, inverse_noise_db: float | None = None, give_H_bar: bool = True
+    path: str | Path,
+    inverse_noise_db: float | None = None,
+    give_H_bar: bool = True,
+    names: Mapping[str, str] | None = None,
+    ris_shape: tuple[int, int] | None = None,
 ) -> RecordedScenario:
-    """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's SNR."""
-    sample = load_problem(path, torch.complex128)
+    """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's SNR.
+
+    `names` and `ris_shape` are as in `load_problem`.
+    """
+    sample = load_problem(path, torch.complex128, names=names, ris_shape=ris_shape)
     problem = sample.problem
     if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= sample.truth.keys():
         raise InputError(

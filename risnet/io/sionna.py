@@ -156,6 +156,8 @@ def sionna_scenario(
         raise InputError(f"ris_bs has no path between {ris.name} and {bs.name}")
     if link.far.array != users.near.array or (direct is not None and direct.near.array != link.near.array):
         raise InputError("the surface and the base station must each have the same array in all links")
+    if not users.gains.any():
+        raise InputError(f"users_ris has no path between any user and {ris.name}")
     if missing := {"T", "inverse_noise_db"} - settings.keys():
         raise InputError(f"give {' and '.join(sorted(missing))}, which the paths do not say")
     departure = _local(link.far.zenith[other, link.index], link.far.azimuth[other, link.index], ris)
@@ -165,7 +167,7 @@ def sionna_scenario(
     write_text(Path(path), text.getvalue())
     at_bs, at_ris = link.near.array, link.far.array
     traced: dict[str, Any] = {
-        "M": at_bs.size, "K": max(1, int(users.gains.any(1).sum())), "phases": "random",
+        "M": at_bs.size, "K": int(users.gains.any(1).sum()), "phases": "random",
         "bs_shape": at_bs.shape if "M" not in settings else None, "bs_spacing": at_bs.spacing,
         "ris_shape": at_ris.shape, "ris_spacing": at_ris.spacing,
     }  # fmt: skip

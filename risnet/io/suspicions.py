@@ -1,15 +1,16 @@
 """Input that can be read, but likely not as it was meant. Each message names the variable and the remedy."""
 
+import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from torch import Tensor
 
-from risnet.core.problem import GEOMETRY, Problem, sizes_of
+from risnet.core.problem import GEOMETRY, Sizes
 from risnet.io.variables import described
 
 _LIKE = {
-    "phases": "phase|theta|phi(?!l)|psi|reflect|pattern",
+    "phases": "phase|theta|(?<![a-z])(phi|psi)(?![a-z])|reflect|pattern",
     "H_direct": r"direct(?!o|i)|^h_?d$|^h_?(ub|bu)$",
     "H_bar": "bar$",
     "noise_var": "noise_?(var|pow)|^n_?0$|sigma_?(2|sq)",
@@ -47,10 +48,10 @@ def _has_shape(shape: tuple[int, ...], wanted: tuple[int, ...], draws: int) -> b
 
 
 def overlooked(
-    problem: Problem, used: tuple[str, ...], ignored: Mapping[str, tuple[int, ...] | None]
+    sizes: Sizes, draws: int, used: Collection[str], ignored: Mapping[str, tuple[int, ...] | None]
 ) -> dict[str, str]:
-    """A message for each `ignored` variable that has the shape, or the name, of an input that is absent."""
-    (M, L, K, T), draws, found = sizes_of(problem), len(problem.Y), {}
+    """A message for each `ignored` variable that has the shape, or the name, of an input not among `used`."""
+    (M, L, K, T), found = sizes, {}
     shapes: dict[str, list[tuple[int, ...]]] = {
         "phases": [(L, T), (L + 1, T), (L, L, T)],
         "H_direct": [(M, K)],
@@ -58,14 +59,31 @@ def overlooked(
     }
     for name, shape in ignored.items():
         leaf = name.rpartition(".")[2].lower()
-        if shape is None or 0 in shape or leaf.startswith("true_"):
+        if 0 in (shape or ()) or leaf.startswith("true_"):
             continue
-        absent, scalar = [key for key in _LIKE if key not in used], max(shape, default=1) == 1
-        by_name = [key for key in absent if re.search(_LIKE[key], leaf) and not (scalar and key in shapes)]
-        by_shape = [key for key in absent if any(_has_shape(shape, x, draws) for x in shapes.get(key, ()))]
+        absent = [key for key in _LIKE if key not in used]
+        # A cell array or a list has no shape. One with a shape must have room for its key's first axis.
+        fitting = [
+            key
+            for key in absent
+            if key not in shapes or shape is None or math.prod(shape) % shapes[key][0][0] == 0
+        ]
+        by_name = [
+            key for key in fitting if re.search(_LIKE[key], leaf) and (shape is not None or key in shapes)
+        ]
+        by_shape = [
+            key for key in absent if shape and any(_has_shape(shape, x, draws) for x in shapes.get(key, ()))
+        ]
         if keys := [key for key in by_shape if key in by_name] or by_shape or by_name:
+            remedy = f"give names.{keys[0]}={name}" if shape is not None else "store it as one numeric array"
             found[name] = (
-                f"{described(name, shape)} was ignored, but may be {' or '.join(keys)}. If it is, give "
-                f"names.{keys[0]}={name}"
+                f"{described(name, shape)} was ignored, but may be {' or '.join(keys)}. If it is, {remedy}"
             )
     return found
+
+
+def overlooked_direct_path(
+    M: int, K: int, draws: int, ignored: Mapping[str, tuple[int, ...] | None]
+) -> list[str]:
+    """`overlooked` for channels that come without H_direct."""
+    return list(overlooked(Sizes(M, 1, K, 1), draws, _LIKE.keys() - {"H_direct"}, ignored).values())

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,13 +30,13 @@ class Variable(NamedTuple):
 Scope = dict[str, Variable]
 
 
-def _refuse(message: str) -> Any:
-    raise InputError(message)
+def _raise(error: Exception) -> Any:
+    raise error
 
 
 def unreadable(message: str, fields: Callable[[], Scope] | None = None) -> Variable:
     """A variable that does no harm unless it is asked for."""
-    return Variable(None, partial(_refuse, message), fields)
+    return Variable(None, partial(_raise, InputError(message)), fields)
 
 
 def struct(name: str, fields: Callable[[], Scope]) -> Variable:
@@ -62,13 +61,17 @@ def record_fields(record: np.ndarray) -> Scope:
 
 
 def flattened(scope: Scope, prefix: str = "") -> Iterator[tuple[str, Variable]]:
-    """Every variable by its dotted name. A struct stands for itself only if its fields cannot be read."""
+    """Every variable by its dotted name, with each struct before its fields.
+
+    A struct that cannot be read has no `fields` left, and refuses the file only if it is asked for.
+    """
     for name, variable in scope.items():
-        fields: Scope = {}
-        if variable.fields is not None and prefix.count(".") < _DEEPEST:
-            with suppress(Exception):  # A struct that nobody asks for must not refuse the file.
-                fields = variable.fields()
-        yield from flattened(fields, f"{prefix}{name}.") if fields else [(prefix + name, variable)]
+        try:
+            fields = variable.fields() if variable.fields and prefix.count(".") < _DEEPEST else {}
+        except Exception as error:
+            fields, variable = {}, Variable(None, partial(_raise, error))
+        yield prefix + name, variable if fields else variable._replace(fields=None)
+        yield from flattened(fields, f"{prefix}{name}.")
 
 
 def dotted(name: str) -> str:

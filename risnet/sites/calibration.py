@@ -1,22 +1,27 @@
 """H_bar from blocks of pilots alone."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
+from risnet.checks.identifiability import confuses_elements
+from risnet.checks.trust import judged
 from risnet.core.algebra import eigen
 from risnet.core.devices import exact_products
 from risnet.core.errors import ConstantPhasesError, InputError
 from risnet.core.limits import check_size
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import GEOMETRY, Problem, sizes_of
-from risnet.core.trees import move
+from risnet.core.reasons import Reason
+from risnet.core.trees import move, select
 from risnet.estimators import direct
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.joint.waves import to_spectrum
+from risnet.estimators.noise import measure_noise
 from risnet.estimators.rank import by_peeling
 from risnet.sites import factors, first_link, refinement
 from risnet.sites.site import Site
@@ -28,9 +33,10 @@ _STRUCTURED_ELEMENTS = 36
 _MEASURED, _STRONG = 0.9, 0.01
 # A direct path shows as this many times more power along the pilots than the reflection puts there.
 _DIRECT = 1.3
-ENOUGH_BLOCKS = 8
+ENOUGH_BLOCKS, _CHECKED_BLOCKS = 8, 4
 # H_bar is of use below this NMSE.
 _OF_USE = 0.05
+_MOST_NOISE = 1.4
 
 
 def _has_direct_path(problem: Problem) -> bool:
@@ -60,10 +66,11 @@ def needing_phases() -> Iterator[None]:
     """Around the reading of blocks, whose usual refusal would ask for H_bar."""
     try:
         yield
-    except ConstantPhasesError:
+    except ConstantPhasesError as error:
+        where = "".join(re.findall(r" in draw \d+", str(error)))
         raise InputError(
-            "the phases are constant, so nothing tells the link from the users: calibration needs `phases` "
-            "(L x T) that vary within each block"
+            f"the phases are constant{where}, so nothing tells the link from the users: calibration needs "
+            "`phases` (L x T) that vary within each block"
         ) from None
 
 
@@ -71,6 +78,10 @@ def doubts(site: Site) -> list[str]:
     """What to warn of."""
     if site.blocks >= ENOUGH_BLOCKS and site.predicted_nmse < _OF_USE and site.kappa > 1:
         return []
+    if site.predicted_nmse == 1:
+        return [
+            "the site does not explain its own blocks. Check the phases' conjugation and order, and noise_var"
+        ]
     if site.kappa <= 1:
         return ["the link changes between blocks by more than it stays the same. Are they from one site?"]
     error, fast = (10 * math.log10(x + 1e-30) for x in (site.predicted_nmse, 1 / site.kappa))
@@ -89,6 +100,12 @@ def calibrated(problem: Problem) -> Site:
             f"too few blocks: one cannot tell the slow part of the link from the fast. Give {ENOUGH_BLOCKS} "
             "or more, as the draws"
         )
+    assert problem.phases is not None
+    if bool(confuses_elements(problem.phases.transpose(0, 1).flatten(1)[None])):
+        raise InputError(
+            "these phases cannot tell all elements apart: give elements that switch together as one, or use "
+            "more patterns"
+        )
     check_size(
         f"calibration on {N} blocks with L = {L}, T = {T}",
         16.0 * N * 24 * (L + M) * T,
@@ -96,7 +113,24 @@ def calibrated(problem: Problem) -> Site:
         problem.Y.device,
     )
     with exact_products(problem.Y) as dtype:
-        return _site(problem, _refined(move(problem, dtype=dtype)))
+        site = _site(problem, _refined(move(problem, dtype=dtype)))
+    return (
+        site
+        if _explains(site, select(problem, slice(_CHECKED_BLOCKS)))
+        else site._replace(predicted_nmse=1.0)
+    )
+
+
+def _explains(site: Site, problem: Problem) -> bool:
+    """Whether most blocks agree with the site, with their phases and with any noise that was given."""
+    known = problem._replace(H_bar=site.H_bar[None])
+    verdict = judged(known, Joint()(known)).verdict
+    assert verdict is not None
+    # At a low SNR wrong phases fit too, but leave more for noise than Y holds.
+    seen, measured = measure_noise(problem)
+    excess = measured & (site.noise_var > _MOST_NOISE * seen + 0.01 * mean_power(problem.Y))
+    wrong = excess | torch.isin(verdict, verdict.new_tensor([Reason.NOISE, Reason.MISFIT]))
+    return bool(wrong.float().mean() < 0.5)
 
 
 def _first_link(problem: Problem, small: bool, white_will_do: bool) -> tuple[Tensor, Tensor]:

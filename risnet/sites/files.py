@@ -26,7 +26,7 @@ def save_site(path: str | Path, site: Site) -> None:
         for name, x in site._asdict().items()
         if x is not None
     }
-    write_arrays(Path(path), {_MARK: FORMAT_VERSION, **arrays})
+    write_arrays(Path(path).expanduser(), {_MARK: FORMAT_VERSION, **arrays})
 
 
 def site_of(arrays: Mapping[str, Any]) -> Site:
@@ -74,7 +74,7 @@ def with_site(arrays: Mapping[str, Any], site: Site) -> dict[str, Any]:
     (M, _), (across, up) = site.H_bar.shape, site.ris_shape
     given = {name: as_tensor(name, arrays[name]) for name in ("ris_shape", *GEOMETRY) if name in arrays}
     shape = shape_of("ris_shape", given["ris_shape"]) if "ris_shape" in given else site.ris_shape
-    sizes = tuple(np.shape(arrays["Y"])) if "Y" in arrays else (M,)
+    sizes = tuple(as_tensor("Y", arrays["Y"]).shape) if "Y" in arrays else (M,)
     if shape != site.ris_shape or M not in sizes[:2]:
         raise InputError(
             f"the site is for M = {M} antennas and a {across}x{up} surface, but this problem has "

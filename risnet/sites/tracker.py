@@ -12,7 +12,7 @@ from risnet.core.devices import exact_products, resolve_device
 from risnet.core.errors import InputError, ResultWarning, check_count
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.limits import check_size
-from risnet.core.problem import GEOMETRY, AnyProblem, Problem, phases_vary, sizes_of
+from risnet.core.problem import GEOMETRY, AnyProblem, Problem, check_link_or_phases, phases_vary, sizes_of
 from risnet.core.reasons import Reason
 from risnet.core.trees import chunks, concatenate, map_tensors, move
 from risnet.estimators.base import physical
@@ -35,7 +35,7 @@ def _alike(estimate: Estimate, problem: Problem, with_site: bool) -> Estimate:
         channels=estimate.channels
         | {"H_direct": estimate.channels.get("H_direct", Gaussian(nothing, nothing.real + torch.nan))},
         predicted_nmse={
-            name: predicted.get(name, torch.ones_like(predicted["cascade"])).double() for name in names
+            name: predicted.get(name, torch.ones_like(estimate.converged)).double() for name in names
         },
     )
 
@@ -67,6 +67,8 @@ class Tracker:
     ) -> None:
         if unknown := geometry.keys() - GEOMETRY.keys():
             raise InputError(f"unknown argument {unknown.pop()}: the geometry is {', '.join(GEOMETRY)}")
+        if isinstance(ris_shape, Site | str | Path):
+            raise InputError("a tracker's first argument is ris_shape: give a site as site=")
         if ris_shape is None and site is None:
             raise InputError("a tracker needs ris_shape, or a site")
         self.site, self.window = (
@@ -100,7 +102,9 @@ class Tracker:
             **self.geometry,
         }
         arrays = {name: x for name, x in arrays.items() if x is not None}
-        assembled = from_arguments(arrays if self.site is None else with_site(arrays, self.site))
+        assembled = from_arguments(
+            arrays if self.site is None else with_site(arrays, self.site), self.blocks > 0
+        )
         problem = move(assembled.sample.problem, self.device)
         result = concatenate([self.take(block) for block in chunks(problem, 1)])
         for concern in concerns(problem, result).values():
@@ -114,6 +118,7 @@ class Tracker:
         problem = physical(block, "the tracker")
         M, L, K, T = sizes_of(problem)
         sizes = f"M = {M}, K = {K} and a {problem.ris_shape[0]}x{problem.ris_shape[1]} surface"
+        sizes += "".join(f", {name} = {getattr(problem, name)}" for name in GEOMETRY if name in vars(problem))
         if self._sizes not in (None, sizes):
             raise InputError(
                 f"this block has {sizes}, and the earlier ones had {self._sizes}: start a new tracker. "
@@ -126,31 +131,50 @@ class Tracker:
             "use a smaller window",
             problem.Y.device,
         )
-        memory, changed, stale = None, self._changed, self._stale
-        if problem.phases is None or not bool(phases_vary(problem.phases)):
-            module = Structured()
-            estimate = judged(problem, module(problem), module)
-        else:
-            found = self._step(problem._replace(H_bar=None) if stale else problem, self._memory)
-            if found.estimate.verdict == Reason.H_BAR:
-                found, stale = self._step(problem._replace(H_bar=None), None)._replace(changed=True), True
-            memory, estimate, changed = (
-                found.memory,
-                found.estimate,
-                self.blocks if found.changed else changed,
-            )
-        if changed is not None and self.blocks - changed < self.window - 1:
-            assert estimate.verdict is not None
-            estimate = estimate._replace(verdict=torch.full_like(estimate.verdict, Reason.CHANGED))
-        # Nothing is kept until here, so a block that fails or is interrupted leaves the tracker as it was.
-        self._memory, self._sizes, self._changed, self._stale, self.blocks = (
-            memory,
-            sizes,
-            changed,
-            stale,
-            self.blocks + 1,
+        found, stale = (
+            self._tracked(problem) if self._fits_window(problem) else (self._alone(problem), self._stale)
         )
+        estimate, changed = found.estimate, self.blocks if found.changed else self._changed
+        assert estimate.verdict is not None
+        if changed is not None and self.blocks - changed < self.window - 1 and found.memory is not None:
+            estimate = estimate._replace(verdict=torch.full_like(estimate.verdict, Reason.CHANGED))
+        if stale and not self._stale:
+            message = f"block {self.blocks + 1} contradicts the site, so the tracker goes on without it"
+            warnings.warn(message, ResultWarning, stacklevel=4)
+        # Nothing is kept until here, so a block that fails or is interrupted leaves the tracker as it was.
+        self._memory, self._sizes, self._changed, self._stale = found.memory, sizes, changed, stale
+        self.blocks += 1
         return _alike(estimate, problem, self.site is not None)
+
+    def _fits_window(self, problem: Problem) -> bool:
+        """Whether its phases vary, or those of most blocks in the window do, which then hold the link."""
+        if problem.phases is not None and bool(phases_vary(problem.phases)):
+            return True
+        kept = self._memory.blocks[1 - self.window :] if self._memory else []
+        return 2 * sum(bool(phases_vary(block.data.phases)) for block in kept) > len(kept) + 1
+
+    def _alone(self, problem: Problem) -> Step:
+        """A block with constant phases, from the site alone."""
+        check_link_or_phases(problem.H_bar, problem.phases)
+        module = Structured()
+        estimate = judged(problem, module(problem), module)
+        if self._stale:
+            estimate = estimate._replace(
+                verdict=torch.full_like(estimate.converged, Reason.H_BAR, dtype=torch.int8),
+                predicted_nmse=None,
+            )
+        return Step(None, estimate, False)
+
+    def _tracked(self, problem: Problem) -> tuple[Step, bool]:
+        """The block's step, and whether it did without the site. After a restart the site is tried again."""
+        blind = problem._replace(H_bar=None)
+        found = self._step(blind if self._stale else problem, self._memory)
+        if self._stale and found.changed and found.memory is not None and len(found.memory.blocks) == 1:
+            again = self._step(problem, None)._replace(changed=True)
+            return (found, True) if again.estimate.verdict == Reason.H_BAR else (again, False)
+        if found.estimate.verdict == Reason.H_BAR:
+            return self._step(blind, None)._replace(changed=True), True
+        return found, self._stale
 
     def _step(self, problem: Problem, memory: Memory | None) -> Step:
         """A judged step from `memory`, or from nothing if that no longer fits."""
@@ -169,7 +193,7 @@ class Tracker:
 
     def save(self, path: str | Path) -> None:
         """Write all that it knows, so that `Tracker.load` goes on exactly where it is."""
-        saving.write(Path(path), {name: x for name, x in vars(self).items() if name != "device"})
+        saving.write(Path(path).expanduser(), {name: x for name, x in vars(self).items() if name != "device"})
 
     @classmethod
     def load(cls, path: str | Path, device: str | torch.device | None = None) -> Self:

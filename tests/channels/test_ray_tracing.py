@@ -123,3 +123,49 @@ def test_a_doppler_column_moves_the_users(tmp_path):
         .truth["H_UR"]
     )
     assert sorted((U[2, 0] / U[1, 0]).angle() / (2 * np.pi * 0.002)) == pytest.approx([-10, 25])
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("bs,-80,1,2.4,1.8,-0.5,1.3,0\nanna,-70,2,-1.2,1.9,0,0,0", "like radians"),
+        ("bs,1e-8,10,30,5,-30,0,0\nanna,1e-7,20,-50,9,0,0,0", "no gain_db is negative"),
+        ("bs,80,10,30,5,-30,0,0\nanna,70,20,-50,9,0,0,0", "the negative of a path loss"),
+        ("bs,-80,10,30,5,-30,0,0\nanna,-70,20,-50,9,0,0,0\nanna,0,0,0,0,0,0,0", "line 4: .*a path of gain 1"),
+    ],
+)
+def test_other_units_are_warned_of(tmp_path, rows, message):
+    (tmp_path / "p.csv").write_text(f"{HEADER},fast\n{rows}")
+    with pytest.warns(ResultWarning, match=message):
+        ray_traced_scenario(tmp_path / "p.csv", **SETTINGS | {"K": 1})
+
+
+@pytest.mark.filterwarnings("error")
+def test_paths_without_power_are_skipped_but_counted(tmp_path):
+    header, *rows = TABLE.splitlines()
+    padding = [
+        "bs,-inf,0,0,0,0,0,0",
+        "u2,NaN,NaN,NaN,NaN,NaN,NaN,NaN",
+        "u9,-Inf,0,0,0,0,0,",
+        "nan,nan,nan,,,,,",
+    ]
+    (tmp_path / "padded.csv").write_text(
+        "\n".join([header, *padding[:1], *rows, *padding[1:]]), encoding="utf-8"
+    )
+    (tmp_path / "p.csv").write_text(TABLE, encoding="utf-8")
+    clean = ray_traced_scenario(tmp_path / "p.csv", **SETTINGS).sample(2).problem.Y
+    for fast in None, [3]:
+        assert (
+            distance(
+                ray_traced_scenario(tmp_path / "padded.csv", fast, **SETTINGS).sample(2).problem.Y, clean
+            )
+            == 0
+        )
+
+
+def test_direct_paths_reach_the_base_station_without_the_surface(tmp_path):
+    rows = "bs,-20,0,30,0,-30,0,0,0\nanna,-20,0,10,0,0,0,,\nanna,-40,90,30,0,0,0,,1\n"
+    (tmp_path / "p.csv").write_text(f"{HEADER},fast,direct\n{rows}")
+    truth = ray_traced_scenario(tmp_path / "p.csv", **SETTINGS | {"K": 1}).sample(1).truth
+    assert truth["H_direct"][0, :, 0].tolist() == pytest.approx([0.01j, 0.01, -0.01j])
+    assert truth["H_UR"].abs().flatten().tolist() == pytest.approx([0.1] * 4)

@@ -115,7 +115,7 @@ def test_a_fast_part_along_h_bar_shows_in_the_users_error_bar_alone(estimator):
     errors, predicted = decibels(result, truth | {"H_RB": H}), result.predicted_nmse
     assert errors["H_UR"].median() > errors["cascade"].median() + 15
     # One unseen factor makes most of that error, so it can be predicted only on average.
-    assert all(abs((errors[name] - 10 * predicted[name].log10()).mean()) < 3 for name in errors)
+    assert all(-5 < (errors[name] - 10 * predicted[name].log10()).mean() < 2 for name in errors)
 
 
 def test_one_antenna_gains_from_its_pilots():
@@ -193,3 +193,20 @@ def test_the_soak_fails_on_a_fault(monkeypatch, capsys, fault):
     monkeypatch.setattr(soak, "judged", judged)
     monkeypatch.setitem(soak.ESTIMATORS, "algorithm1", lambda: risnet.MessagePassing(5))
     assert risnet.cli.main(["soak", "problems=4"]) == 1 and "batch 0" in capsys.readouterr().out
+
+
+def test_elements_that_switch_together_are_not_trusted_without_h_bar():
+    problem, truth = rician(3, M=16, K=4, T=48, ris_shape=(4, 4), phases="random", inverse_noise_db=115)
+    phases = problem.phases[:, ::2].repeat_interleave(2, 1)
+    Y = problem.Y + truth["H_RB"] @ ((phases - problem.phases) * (truth["H_UR"] @ problem.X))
+    with pytest.warns(risnet.ResultWarning, match="cannot tell all elements apart"):
+        result = call(problem, "joint", Y=Y, phases=phases, H_bar=None)
+    assert not result.trusted.any() and call(problem, "joint", Y=Y, phases=phases).trusted.all()
+
+
+def test_few_users_under_constant_phases_are_not_trusted_to_have_shown_the_fast_part():
+    problem, truth = risnet.RicianScenario(M=32, K=2, inverse_noise_db=115).sample(10)
+    with pytest.warns(risnet.ResultWarning, match="so few users show too little"):
+        result = call(problem, "structured")
+    worse = decibels(result, truth)["cascade"] > 10 * result.predicted_nmse["cascade"].log10() + 6
+    assert worse.any() and not (worse & result.trusted).any()

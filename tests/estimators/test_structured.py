@@ -1,10 +1,11 @@
 import itertools
 
+import numpy as np
 import pytest
 import torch
 from small import distance, mean_db, prior, rician, single
 
-from risnet import InputError, MessagePassing, RicianScenario, Structured, score
+from risnet import InputError, MessagePassing, RicianScenario, Structured, make_problem, score
 from risnet.baselines import ThreePhase
 from risnet.core.power import abs2
 from risnet.estimators.structured import link, mixture, module
@@ -198,3 +199,19 @@ def test_a_poisoned_draw_spares_its_batch():
 def test_the_angular_form_is_refused():
     with pytest.raises(InputError, match="physical problem"):
         Structured()(prior().problem)
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_pilots_that_barely_determine_a_rich_channel_are_solved_out_and_not_overrated(shared, given):
+    arrays = {key: torch.tensor(x) for key, x in np.load(shared("peers/guo_30dBm.npz")).items()}
+    truth = {name: arrays[name][:1] for name in ("H_RB", "H_UR")}
+    Y, H_bar = (
+        (arrays["Y"] - arrays["true_H_direct"] @ arrays["X"])[:1],
+        0.9 * truth["H_RB"] + 0.3 * arrays["H_RB"][1],
+    )
+    noise = arrays["noise_var"][:1] if given else None
+    result = Structured()(
+        make_problem(Y, arrays["X"], H_bar, arrays["ris_shape"], phases=arrays["phases"], noise_var=noise)
+    )
+    error = score(result.means, truth)["cascade"]
+    assert error < 0.02 and error < 3 * result.predicted_nmse["cascade"]

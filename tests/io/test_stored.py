@@ -19,3 +19,30 @@ def test_a_stored_checkpoint_on_a_stored_problem_gives_the_stored_result(tmp_pat
     stored, fresh = np.load(STORED / f"{kind}_result_v1.npz"), np.load(tmp_path / "r.npz")
     assert set(truth) == {"H_RB", "H_UR"} and set(stored) <= set(fresh)
     assert all(distance(fresh[key], stored[key]) < 1e-3 for key in set(stored) - {"settings"})
+
+
+def test_a_problem_without_h_bar_and_its_result_of_version_2(tmp_path):
+    problem, truth = risnet.load_problem(STORED / "problem_v2.mat")
+    assert problem.H_bar is None and (problem.bs_shape, problem.ris_spacing) == ((2, 2), 0.25)
+    module = risnet.load_checkpoint(STORED / "joint_v1.pt")
+    risnet.save_result(tmp_path / "r.npz", risnet.judge(problem, module(problem), module))
+    stored, fresh = np.load(STORED / "joint_result_v2.npz"), np.load(tmp_path / "r.npz")
+    assert set(truth) == {"H_RB", "H_UR", "H_direct"} and set(stored) <= set(fresh)
+    assert all(distance(fresh[key], stored[key]) < 0.03 for key in ("H_RB", "H_UR", "H_direct"))
+
+
+def test_a_stored_result_gives_the_stored_configuration(command):
+    command("configure", f"input={STORED / 'joint_result_v2.npz'}", "output=c.npz")
+    stored, fresh = np.load(STORED / "configuration_v1.npz"), np.load("c.npz")
+    assert set(stored) <= set(fresh) and fresh["sum_rate"] == pytest.approx(stored["sum_rate"], rel=0.01)
+
+
+def test_a_stored_site_and_tracker_go_on_with_the_next_blocks():
+    problem, truth = risnet.load_problem(STORED / "problem_v2.mat")
+    site, tracker = risnet.load_site(STORED / "site_v1.mat"), risnet.Tracker.load(STORED / "tracker_v1.pt")
+    assert (site.blocks, site.bs_shape, tracker.blocks, tracker.window) == (8, (2, 2), 4, 3)
+    for result in (
+        tracker.update(problem.Y, problem.X, problem.phases),
+        risnet.estimate(problem.Y, problem.X, phases=problem.phases, site=site),
+    ):
+        assert risnet.score(result.means, truth)["cascade"].max() < 0.02

@@ -148,7 +148,9 @@ def test_the_commands_go_from_blocks_to_a_site_to_later_channels(command, refusa
     problem, truth = replace(SITE, phases="constant").sample(2, first=12)
     np.savez("later.npz", Y=problem.Y, X=problem.X, ris_shape=(3, 3), **truth)
     text = command("estimate", "input=later.npz", "site=blocks_site.mat", "estimator=structured")
-    assert float(text.split("NMSE of the cascade")[1].split()[0]) < -15 and "NMSE of H_" not in text
+    with_true_h_bar = mean_db(risnet.Structured()(problem), truth)["cascade"]
+    assert float(text.split("NMSE of the cascade")[1].split()[0]) < with_true_h_bar + 2
+    assert "NMSE of H_" not in text
 
     assert "is the input" in refusal(
         "estimate", "input=later.npz", "site=blocks_site.mat", "output=blocks_site.mat"
@@ -158,3 +160,12 @@ def test_the_commands_go_from_blocks_to_a_site_to_later_channels(command, refusa
     arrays = {name: x for name, x in scipy.io.loadmat("blocks_site.mat").items() if name[0] != "_"}
     np.savez("new.npz", **arrays | {"format_version": 2})
     assert "upgrade risnet" in refusal("estimate", "input=later.npz", "site=new.npz")
+
+
+def test_mistakes_in_the_blocks_do_not_give_a_confident_site():
+    problem = single(SITE.sample(8).problem)
+    for changes in {"phases": problem.phases.conj()}, {"noise_var": 1.0}:
+        with pytest.warns(risnet.ResultWarning, match="does not explain its own blocks"):
+            assert calibrate(problem, **changes).predicted_nmse == 1
+    with pytest.raises(risnet.InputError, match="cannot tell all elements apart"):
+        calibrate(problem, phases=problem.phases[:, ::3].repeat_interleave(3, 1))

@@ -137,8 +137,8 @@ def test_what_it_keeps_does_not_grow(tmp_path):
 
 def test_blocks_may_have_any_length_precision_and_silent_users():
     tracker = copy.deepcopy(walked()[0])
-    for block, T in enumerate([60, 9, 2, 28, 40], 14):
-        problem, truth = replace(WALK, T=T).sample(1, first=block)
+    for block, T in enumerate([60, 9, 1, 28, 40], 14):
+        problem, truth = replace(WALK, T=T, give_H_bar=True).sample(1, first=block)
         if T == 28:
             silent = problem.X * torch.tensor([0, 1, 1, 1])[:, None]
             Y = problem.Y + truth["H_RB"] @ (problem.phases * (truth["H_UR"] @ (silent - problem.X)))
@@ -183,7 +183,8 @@ def test_a_site_gives_a_head_start_and_is_dropped_when_it_is_wrong():
     assert warm[1][:3].mean() < cold[1][:3].mean() - 3 and warm[1][5:].mean() < min(
         -15, cold[1][5:].mean() + 0.5
     )
-    result, errors = feed(risnet.Tracker(site=site), WALK.sample(14, seed=3))
+    with pytest.warns(risnet.ResultWarning, match="block 1 contradicts the site"):
+        result, errors = feed(risnet.Tracker(site=site), WALK.sample(14, seed=3))
     assert not result.trusted[:9].any() and errors[-3:].max() < -18
 
 
@@ -192,7 +193,7 @@ def test_a_refused_block_leaves_the_tracker_as_it_was():
     with pytest.raises(risnet.InputError, match=r"K = 3 .* earlier ones had M = 16, K = 4"):
         tracker.update(problem.Y, problem.X[:, :3], problem.phases)
     with pytest.raises(risnet.InputError, match=r"phases that vary.*site"):
-        tracker.update(problem.Y, problem.X)
+        risnet.Tracker(WALK.ris_shape).update(problem.Y, problem.X)
     after, untouched = (feed(x, WALK.sample(1, first=14))[0] for x in (tracker, copy.deepcopy(walked()[0])))
     assert torch.equal(after.H_UR.mean, untouched.H_UR.mean)
 
@@ -210,6 +211,7 @@ def test_the_command_tracks_in_two_runs_as_in_one(command, refusal, tmp_path):
     assert "Mean sum rate" in command("configure", "input=r.npz")
 
     assert "its own site and window" in refusal("track", "input=b.mat", "resume=state.pt", "window=4")
+    assert "ris_spacing = 0.25" in refusal("track", "input=b.mat", "resume=state.pt", "ris_spacing=0.25")
     assert "choose another name" in refusal("track", "input=b.mat", "save=b.mat")
     state = bytearray((tmp_path / "state.pt").read_bytes())
     state[len(state) // 2 : len(state) // 2 + 300] = bytes(300)
