@@ -18,6 +18,8 @@ from risnet.io.text import read_lines
 PATH_KEYS = ("input", "output", "output_dir", "checkpoint", "path", "site", "save", "resume")
 # What word processors and web pages put in place of spaces, minus signs and quotes.
 _PLAIN = str.maketrans("\u00a0\u2212\u2018\u2019\u201c\u201d", " -''\"\"", "\u200b\ufeff")
+# A comment in another code page reads as these, which YAML forbids.
+_PLAIN |= dict.fromkeys(range(0x80, 0xA0))
 
 
 def is_file(choice: str) -> bool:

@@ -14,6 +14,7 @@ _HOLD, _COVER = (0.3, 0.6), (0.75, 0.85)
 _FIRM = (2.0, 4.0)
 # So many views of a user tell its paths apart, however large the surface.
 _ENOUGH_VIEWS = 16
+_ENOUGH_SLOTS = 0.95
 # The patterns are counted on at most so many elements and slots.
 _SAMPLE = 128
 
@@ -27,12 +28,14 @@ class Anchor(NamedTuple):
         cover: 1 if the pilots see all of a user through H_bar. Below that it could grow where they are blind.
         varying: 1 if the phases change from slot to slot.
         firm: `cover`, but 0 where only the phases give it: there the fast part can pass for H_bar itself.
+        measured: 1 if there are phases, and about as many measurements through H_bar as unknowns.
     """
 
     hold: Tensor
     cover: Tensor
     varying: Tensor
     firm: Tensor
+    measured: Tensor
 
     @property
     def paper_like(self) -> Tensor:
@@ -67,6 +70,7 @@ def anchor(H_bar: Tensor, phases: Tensor | None, K: int) -> Anchor:
     """The anchor of K users under H_bar (B|1, M, L) and `phases` (B|1, L, T)."""
     views, L = soft_rank(H_bar), H_bar.shape[2]
     varying, spread = torch.zeros_like(views), _ramp(views, *_FIRM)
+    measured = (views * (0 if phases is None else phases.shape[2]) >= _ENOUGH_SLOTS * K * L).double()
     if phases is not None:
         count = patterns(phases)
         # Each of a user's slots shows a new view, and the fast part about as much again.
@@ -74,5 +78,7 @@ def anchor(H_bar: Tensor, phases: Tensor | None, K: int) -> Anchor:
     seen = views / min(L, _ENOUGH_VIEWS)
     cover = _ramp(varying * seen + (1 - varying) * views / L, *_COVER)
     return Anchor(
-        *torch.broadcast_tensors(_ramp(seen, *_HOLD), cover, varying, cover * spread.maximum(1 - varying))
+        *torch.broadcast_tensors(
+            _ramp(seen, *_HOLD), cover, varying, cover * spread.maximum(1 - varying), measured
+        )
     )

@@ -36,7 +36,7 @@ _DIRECT = 1.3
 ENOUGH_BLOCKS, _CHECKED_BLOCKS = 8, 4
 # H_bar is of use below this NMSE.
 _OF_USE = 0.05
-_MOST_NOISE = 1.4
+_MOST_NOISE = 1.5
 
 
 def _has_direct_path(problem: Problem) -> bool:
@@ -127,8 +127,8 @@ def _explains(site: Site, problem: Problem) -> bool:
     verdict = judged(known, Joint()(known)).verdict
     assert verdict is not None
     # At a low SNR wrong phases fit too, but leave more for noise than Y holds.
-    seen, measured = measure_noise(problem)
-    excess = measured & (site.noise_var > _MOST_NOISE * seen + 0.01 * mean_power(problem.Y))
+    excess = site.noise_var > _MOST_NOISE * measure_noise(problem)[0] + 0.01 * mean_power(problem.Y)
+    excess &= min(problem.Y.shape[1:]) > problem.ris.size + 4  # Else no part of Y is noise alone.
     wrong = excess | torch.isin(verdict, verdict.new_tensor([Reason.NOISE, Reason.MISFIT]))
     return bool(wrong.float().mean() < 0.5)
 

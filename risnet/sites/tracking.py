@@ -9,11 +9,11 @@ from risnet.core.estimate import Estimate
 from risnet.core.problem import Problem
 from risnet.core.trees import leaves, select
 from risnet.estimators import error_bars
-from risnet.estimators.joint.conclusion import conclude, rough_nmse
+from risnet.estimators.joint.conclusion import by_convention, conclude, rough_nmse
 from risnet.estimators.joint.layer import Family, layer, tuning_of
 from risnet.estimators.joint.reduction import Units
 from risnet.estimators.joint.state import Model, State
-from risnet.sites import changes, motion, window
+from risnet.sites import changes, motion, relinking, window
 from risnet.sites.window import Block
 
 _FAMILY = Family(motion.WindowFilter, motion.refit)
@@ -34,6 +34,7 @@ class Memory(NamedTuple):
 
     `errors` (2,) are the NMSE predicted for the two newest blocks, when each was the newest.
     `unforeseen` (3,) are the shares of the last blocks' signal that their predictions missed.
+    `link` (1, M, L) stands in for H_bar after the link has changed.
     """
 
     blocks: list[Block]
@@ -43,6 +44,7 @@ class Memory(NamedTuple):
     layers: int
     errors: Tensor
     unforeseen: Tensor
+    link: Tensor | None
 
 
 class Step(NamedTuple):
@@ -71,6 +73,8 @@ def _estimate(problem: Problem, model: Model, state: State, units: Units, layers
     model = model._replace(data=window.with_slots(model.data, T))
     pace = tuning_of(state.noise).pace
     channels, predicted = conclude(model, state, units, problem.bs.shape, pace, fit)
+    if problem.H_bar is None and model.data.H_bar is not None:
+        channels = by_convention(channels)
     noise_var = state.noise * units.Y.square()
     hidden = None if problem.H_bar is None else error_bars.hidden_factors(problem, channels["H_RB"].mean)
     channels, predicted = error_bars.corrected(
@@ -80,12 +84,18 @@ def _estimate(problem: Problem, model: Model, state: State, units: Units, layers
     return Estimate(channels, yes, layers * yes.long(), ~yes, noise_var, predicted)
 
 
-def step(memory: Memory | None, problem: Problem, number: int, length: int) -> Step | None:
+def step(
+    memory: Memory | None, problem: Problem, number: int, length: int, link: Tensor | None = None
+) -> Step | None:
     """Take in block `number`, a problem of one draw, and keep at most `length` blocks.
 
     None means that the link, or most users, are no longer those of `memory`, or that the layers broke down.
+    A first block may have a `link` as in `Memory`.
     """
-    block, units = window.block_of(problem, memory and memory.units)
+    link = memory.link if memory else link
+    block, units = window.block_of(
+        problem if link is None else problem._replace(H_bar=link), memory and memory.units
+    )
     blocks = [*(memory.blocks if memory else ()), block][-length:]
     basis, shape, changed = memory.basis if memory else block.data.basis, problem.ris_shape, False
     model, state = window.gathered(blocks, basis, shape, number)
@@ -95,7 +105,7 @@ def step(memory: Memory | None, problem: Problem, number: int, length: int) -> S
         gone, share = changes.missing_users(model, state, memory.unforeseen)
         unforeseen = torch.cat((memory.unforeseen[1:], share[None]))
         if changed := bool(gone.any()):
-            if 2 * int(gone.sum()) > len(gone):
+            if 2 * int(gone.sum()) > len(gone) or relinking.link_changed(memory.blocks, block):
                 return None
             blocks, state = window.without_users(blocks, model, fresh, state, gone)
             model = window.gathered(blocks, basis, shape, number)[0]
@@ -109,5 +119,17 @@ def step(memory: Memory | None, problem: Problem, number: int, length: int) -> S
         if not bool(finite) or (count == 1 and changes.surprises(model, state)):
             return None
     errors = torch.cat((memory.errors[1:] if memory else state.noise.new_ones(1), rough_nmse(state)[-1:]))
-    memory = Memory(blocks, units, model.data.basis[:1], state, first + count, errors, unforeseen)
+    memory = Memory(blocks, units, model.data.basis[:1], state, first + count, errors, unforeseen, link)
     return Step(memory, _estimate(problem, model, state, units, count), changed)
+
+
+def restart(memory: Memory | None, problem: Problem, number: int, length: int) -> Step | None:
+    """`step` with an empty window. A link that has changed is first estimated from the users of `memory`."""
+    link = None
+    if (
+        memory is not None
+        and problem.H_bar is None
+        and relinking.link_changed(memory.blocks, window.block_of(problem, memory.units)[0])
+    ):
+        link = relinking.new_link(memory.state, window.block_of(problem, None)[0], problem.ris_shape)
+    return step(None, problem, number, length, link)

@@ -97,20 +97,21 @@ def test_users_whose_phases_jump_between_blocks_still_gain_from_their_directions
     assert feed(risnet.Tracker(WALK.ris_shape), sample)[1][10:].mean() < -17
 
 
-@pytest.mark.parametrize("what", ["user", "link"])
-def test_it_recovers_from_a_change_and_does_not_trust_the_blocks_between(what):
-    sample = WALK.sample(28)
+@pytest.mark.parametrize(("what", "seed"), [("user", 0), ("link", 1), ("link", 2)])
+def test_it_recovers_from_a_change_and_does_not_trust_the_blocks_between(what, seed):
+    sample, tracker = WALK.sample(28, seed), risnet.Tracker(WALK.ris_shape)
+    feed(tracker, sample, slice(14))
     if what == "user":
-        other = WALK.sample(28, seed=1).truth["H_UR"]
+        other = WALK.sample(28, seed=9).truth["H_UR"]
         sample = with_channels(sample, H_UR=torch.cat((other[..., :1], sample.truth["H_UR"][..., 1:]), 2))
     else:
-        slow = replace(WALK, give_H_bar=True).sample(1).problem.H_bar
-        left, values, right = torch.linalg.svd(slow)
+        left, values, right = torch.linalg.svd(replace(WALK, give_H_bar=True).sample(1, seed).problem.H_bar)
         sample = with_channels(
             sample, H_RB=sample.truth["H_RB"] - values[0, 0] * left[..., :1] @ right[:, :1]
         )
-    result, errors = feed(copy.deepcopy(walked()[0]), sample, slice(14, None))
-    fresh = feed(risnet.Tracker(WALK.ris_shape), sample)[1]
+    result, errors = feed(tracker, sample, slice(14, None))
+    fresh = feed(risnet.Tracker(WALK.ris_shape), sample, slice(8, None))[1]
+    assert fresh[-4:].mean() < -15
     assert errors[10:].mean() < fresh[-4:].mean() + 2
     assert result.reason[:9] == [Reason.CHANGED.text] * 9 and Reason.CHANGED.text not in result.reason[9:]
     assert what == "link" or errors[1:].max() < -15

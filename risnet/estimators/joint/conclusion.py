@@ -51,6 +51,16 @@ def _convention(H: Tensor) -> Tensor:
     return first.conj() * (abs2(first) * (abs2(H).sum(1, True) + 1e-30)).clamp(min=1e-37).rsqrt()
 
 
+def by_convention(channels: dict[str, Gaussian]) -> dict[str, Gaussian]:
+    """`channels`, with each element's factor as it is without H_bar."""
+    (H, H_var), (U, U_var) = channels["H_RB"], channels["H_UR"]
+    factor = _convention(H) * H.shape[1] ** 0.5
+    return channels | {
+        "H_RB": Gaussian(H * factor, H_var * abs2(factor)),
+        "H_UR": Gaussian(U / factor.mT, U_var / abs2(factor).mT),
+    }
+
+
 def in_problem_units(model: Model, units: Units, H: Tensor, U: Tensor) -> tuple[dict[str, Tensor], Tensor]:
     """H (B, M, L) and U (B, K, L) as H_RB and H_UR, and (B, 1, L) the factors that H was given."""
     factor = _convention(H) if model.data.H_bar is None else torch.ones_like(H[:, :1])

@@ -14,7 +14,8 @@ from risnet.estimators.structured.link import Data, Whitening
 # With fewer pilots than users only the priors tell the users apart, and the solver needs longer.
 _STEPS, _STEPS_WITH_FEW_PILOTS = 20, 40
 # Phases that barely determine the users need longer still. The solver then goes on, up to this many steps,
-# while a round of them gains this share of the posterior's variance.
+# while a round of them gains this share of the posterior's variance. With fewer measurements than
+# unknowns, going on would only follow the fitted priors further.
 _MOST_STEPS, _ROUND, _GAIN = 160, 10, 0.004
 
 
@@ -118,9 +119,10 @@ class System:
             torch.ones_like(energy),
             0 * energy,
         )
+        measured = self.data.anchor.measured.view(-1, 1, 1, 1)
         for step in range(least if self.data.phases is None or energy.is_meta else _MOST_STEPS):
             if step % _ROUND == 0:
-                running, gained = running * ((gained > _GAIN * K * L) | (step < least)), 0 * gained
+                running, gained = running * ((gained * measured > _GAIN * K * L) | (step < least)), 0 * gained
                 if step >= least and not bool(running.any()):
                     break
             image = apply(direction)
