@@ -17,7 +17,11 @@ from risnet.config.objects import target_of
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help_lists_every_option_and_its_examples_compose(command, name):
     text = command(name, "--help")
-    required = {"estimate": ["input=p"], "configure": ["input=r"], "simulate": ["output=p"]}.get(name, [])
+    required = (
+        ["input=p"]
+        if name in ("estimate", "configure", "calibrate", "track")
+        else ["output=p"] * (name == "simulate")
+    )
     assert all(key in text for key in load_config(name, required)) and name in command("--help")
     for example in COMMANDS[name][1]:
         assert load_config(name, example.split())
