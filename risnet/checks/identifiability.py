@@ -68,10 +68,10 @@ def white_error(found: Tensor, count: int, signal: Tensor, noise: Tensor) -> Ten
     return 1 - (snr / (1 + snr)).sum(1) / count
 
 
-def confuses_elements(phases: Tensor) -> Tensor:
-    """(B|1,) whether `phases` (B|1, L, T) have far fewer patterns than they could, or tie two elements."""
+def confuses_elements(phases: Tensor, K: int) -> Tensor:
+    """(B|1,) whether `phases` (B|1, L, T) tie two elements, or have far under one pattern in K slots."""
     sample = phases[:, :_SAMPLE].to(torch.complex128)
     sample = sample * (abs2(sample).sum(2, True) + 1e-300).rsqrt()
     gram, slots = sample @ sample.mH, (phases != 0).any(1).sum(1)
     rank, tied = (_values(gram) > 1e-4).sum(1), (abs2(gram).triu(1) > 0.999).flatten(1).any(1)
-    return (rank < _ENOUGH * slots.clamp(max=len(gram[0]))) | (tied & (slots >= _TELLING_SLOTS))
+    return (rank < _ENOUGH * (slots // K).clamp(max=len(gram[0]))) | (tied & (slots >= _TELLING_SLOTS))

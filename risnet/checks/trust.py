@@ -130,7 +130,7 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
         if problem.phases is None and "cascade" in predicted and not (by is not None and by.oracle):
             found[Reason.FEW_USERS] = _may_hide_fast_part(problem, estimate, predicted["cascade"])
     if lacks_link(problem) and (phases := phases_of(problem)) is not None:
-        found[Reason.PATTERNS] = confuses_elements(phases).expand_as(weak)
+        found[Reason.PATTERNS] = confuses_elements(phases, problem.X.shape[1]).expand_as(weak)
         found[Reason.WEAK] = weak & ~found[Reason.PATTERNS]
     if not lacks_link(problem) and bool(weak.any()):
         found[Reason.UNIDENTIFIABLE] = weak & unidentifiable(problem)

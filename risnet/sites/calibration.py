@@ -94,14 +94,14 @@ def doubts(site: Site) -> list[str]:
 @torch.no_grad()
 def calibrated(problem: Problem) -> Site:
     """The site whose blocks are the draws of `problem`, which has no H_bar."""
-    (M, L, _, T), N = sizes_of(problem), len(problem.Y)
+    (M, L, K, T), N = sizes_of(problem), len(problem.Y)
     if N < 2:
         raise InputError(
             f"too few blocks: one cannot tell the slow part of the link from the fast. Give {ENOUGH_BLOCKS} "
             "or more, as the draws"
         )
     assert problem.phases is not None
-    if bool(confuses_elements(problem.phases.transpose(0, 1).flatten(1)[None])):
+    if bool(confuses_elements(problem.phases.transpose(0, 1).flatten(1)[None], K)):
         raise InputError(
             "these phases cannot tell all elements apart: give elements that switch together as one, or use "
             "more patterns"

@@ -37,4 +37,5 @@ def test_a_peers_draws_without_their_noise_variance(shared, name, margin_db):
     path = shared(f"peers/{name}.npz")
     problem, truth = risnet.load_problem(path)
     theirs = 10 * np.log10(np.load(path)["peer_nmse_cascade"].mean())
-    assert mean_db(risnet.Joint()(problem._replace(noise_var=None)), truth)["cascade"] < theirs + margin_db
+    result = risnet.estimate(**problem._replace(noise_var=None)._asdict())
+    assert mean_db(result, truth)["cascade"] < theirs + margin_db and result.trusted.all()
