@@ -165,7 +165,8 @@ def check_link_or_phases(H_bar: Tensor | None, phases: Tensor | None) -> None:
         )
         raise ConstantPhasesError(
             f"missing H_bar: with constant RIS phases{where}, nothing else tells the two channels apart. "
-            "Give phases that vary during the pilots as `phases` (L x T), or H_bar, or a calibrated site"
+            "Give H_bar or a calibrated site, or vary the phases during the pilots and give them as "
+            "`phases` (L x T)"
         )
 
 

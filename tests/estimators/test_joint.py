@@ -289,4 +289,4 @@ def test_a_signal_below_the_noise_is_not_taken_for_a_link_of_full_rank():
     )
     result = Joint()(problem._replace(H_bar=None, noise_var=None))
     assert result.noise_var.tolist() == pytest.approx([1e-6] * 2, rel=0.15)
-    assert risnet.score(result.means, truth)["cascade"].max() < 2
+    assert not risnet.judge(problem._replace(H_bar=None, noise_var=None), result).trusted.any()

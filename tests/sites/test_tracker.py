@@ -193,7 +193,7 @@ def test_a_refused_block_leaves_the_tracker_as_it_was():
     tracker, (problem, _) = copy.deepcopy(walked()[0]), single(WALK.sample(1, first=14))
     with pytest.raises(risnet.InputError, match=r"K = 3 .* earlier ones had M = 16, K = 4"):
         tracker.update(problem.Y, problem.X[:, :3], problem.phases)
-    with pytest.raises(risnet.InputError, match=r"phases that vary.*site"):
+    with pytest.raises(risnet.InputError, match=r"calibrated site, or vary the phases"):
         risnet.Tracker(WALK.ris_shape).update(problem.Y, problem.X)
     after, untouched = (feed(x, WALK.sample(1, first=14))[0] for x in (tracker, copy.deepcopy(walked()[0])))
     assert torch.equal(after.H_UR.mean, untouched.H_UR.mean)
