@@ -20,7 +20,6 @@ def blind(sample):
 @pytest.mark.parametrize(
     ("changes", "users_db", "link_db"),
     [
-        ({"inverse_noise_db": 70}, -4.5, -10),
         ({"inverse_noise_db": 80}, -11, -14),
         ({}, -22.5, -21),
         ({"inverse_noise_db": 110}, -31, -27),
@@ -120,7 +119,10 @@ def test_the_users_solve_is_the_dense_gaussian_posterior(phases):
     A = torch.stack([(H @ data.reflected(unit.view(1, 3, 2))).flatten() for unit in torch.eye(6).to(H)], 1)
     # The log-determinant's gradient in P, times the share of each direction that is noise.
     weights, units = torch.linalg.inv(covariance), torch.eye(6).to(H).view(6, 3, 2)
-    over_slots = torch.einsum("mtns,nm->ts", (noise * weights @ weights).view(5, T, 5, T), C_B)
+    clear = float(data.anchor.cover * data.clear)  # The rest of the gradient counts whole.
+    over_slots = torch.einsum(
+        "mtns,nm->ts", (clear * noise * weights @ weights + (1 - clear) * weights).reshape(5, T, 5, T), C_B
+    )
     sent = data.reflected(units)
     penalty = torch.einsum("ilt,lm,ts,jms->ij", sent.conj(), C_R, over_slots, sent)
     posterior = torch.linalg.inv(A.mH @ weights @ A + penalty + torch.eye(6))

@@ -36,6 +36,8 @@ _GRID_RATIO = 2
 _ERROR_SAMPLES = 16
 # The signal begins to stand clear of the noise at this SNR per entry, and does so wholly at twice that.
 _CLEAR_SNR = 4.0
+# Below this, H_UR would gain little more, and H_RB would lose.
+_LEAST_CLEAR = 0.7
 _OPTIMISM = error_bars.Optimism(unmeasured=1.9, crowded=1.5, constant=0.0)
 _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
 
@@ -207,7 +209,7 @@ def normalise(problem: Problem) -> tuple[Data, Units, Tensor, bool]:
     steering = (x.basis(x.grid_shape(_GRID_RATIO)) * np.sqrt(x.size) for x in (problem.bs, problem.ris))
     A_B, A_R = (torch.as_tensor(array[None], device=Y.device) for array in steering)
     noise = (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B)
-    clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(0, 1)
+    clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(_LEAST_CLEAR, 1)
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K), clear)
     return data, Units(H_unit, U_unit, Y_unit), noise, not exact
 
