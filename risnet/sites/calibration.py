@@ -80,7 +80,8 @@ def doubts(site: Site) -> list[str]:
         return []
     if site.predicted_nmse == 1:
         return [
-            "the site does not explain its own blocks. Check the phases' conjugation and order, and noise_var"
+            "the site does not explain its own blocks. Check that they are from one site, the phases' "
+            "conjugation and order, and noise_var"
         ]
     if site.kappa <= 1:
         return ["the link changes between blocks by more than it stays the same. Are they from one site?"]
