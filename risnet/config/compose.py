@@ -132,7 +132,7 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
             passed += [f"{name[1]}={{}}", f"++{key.lstrip('+')}=null"]
             paths += [(key.lstrip("+"), _file_name(value))] * (value != "null")
             continue
-        elif equals:
+        elif equals and command != "replica" and key != "values":  # Those are printed back as they are.
             override = f"{key}={own.whole_numbers(value)}"
         if key.startswith("+") and not key.lstrip("+").startswith(open_keys):
             override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
