@@ -134,7 +134,7 @@ def points(config: Config) -> list[Point]:
 
 
 def under_overrides(config: Config, keys: Sequence[str]) -> Config:
-    """Refuse an override that a case would undo, and drop published curves that no longer apply."""
+    """Refuse an override that a case would undo, and drop published curves of other settings."""
     for label, own in (config["cases"] or {}).items():
         for key in {*own, *(f"scenario.{name}" for name in own.get("scenario", {}))}.intersection(keys):
             raise InputError(f"the case {label} sets its own {key}: change cases.{label}.{key} instead")

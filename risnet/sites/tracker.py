@@ -177,7 +177,7 @@ class Tracker:
         return found, self._stale
 
     def _step(self, problem: Problem, memory: Memory | None) -> Step:
-        """A judged step from `memory`, or from nothing if that no longer fits."""
+        """A judged step from `memory`, or from nothing if the block contradicts that."""
 
         def attempt(exact: Problem) -> Step:
             known = memory and saving.like(memory, exact.Y)

@@ -89,7 +89,7 @@ def step(
 ) -> Step | None:
     """Take in block `number`, a problem of one draw, and keep at most `length` blocks.
 
-    None means that the link, or most users, are no longer those of `memory`, or that the layers broke down.
+    None means that the link, or most users, differ from those of `memory`, or that the layers broke down.
     A first block may have a `link` as in `Memory`.
     """
     link = memory.link if memory else link
