@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from risnet import baselines
 from risnet.api import calibrate, configure, estimate, judge, make_problem
+from risnet.channels.mixed import MixedScenario
 from risnet.channels.prior import PriorScenario
 from risnet.channels.rician import RicianScenario
 from risnet.channels.scenario import PhysicalScenario, Scenario
@@ -40,6 +41,7 @@ __all__ = [
     "InputError",
     "Joint",
     "MessagePassing",
+    "MixedScenario",
     "PhysicalScenario",
     "PriorScenario",
     "Problem",

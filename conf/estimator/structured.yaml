@@ -5,4 +5,5 @@ tol: 0.15                  # of the predicted error; 0 runs all layers
 max_clusters: 3            # per user
 learnable: false
 oracle: false
+lean: false                # a cheaper layer in complex64, meant to be trained
 chunk: null

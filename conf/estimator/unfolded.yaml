@@ -1,6 +1,6 @@
 # A trained estimator.
 _target_: risnet.load_checkpoint
-checkpoint: null           # a file; null is the shipped Rician weights, and rician_fast a shallower set
+checkpoint: null           # a file, or general, rician_structured or rician_fast; null is rician
 compile: false
 chunk: null
 module: null               # to import first, if the estimator is your own

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ from risnet.core.sampling import complex_normal
 
 Stream = Literal["test", "train", "validation"]
 _STREAMS = ("test", "train", "validation")
-_PARTS = ("link", "users", "pilots", "noise", "phases", "level", "direct", "elevations", "motion")
+_PARTS = ("link", "users", "pilots", "noise", "phases", "level", "direct", "elevations", "motion", "sizes")
 
 
 class Seed(NamedTuple):
@@ -100,6 +100,10 @@ class Scenario(ABC):
     def check_draws(self, draws: int) -> None:
         """Refuse a count that is no count, or whose sample would pass the size limit."""
         check_size("the simulation", 16 * self._entries(check_count("draws", draws)))
+
+    def for_batch(self, seed: Seed) -> Self:
+        """The scenario of one training batch. A family of several sizes picks one here."""
+        return self
 
     def bound(self) -> dict[str, float]:
         """The least error of each channel that theory gives, linear. Empty if there is no such bound."""

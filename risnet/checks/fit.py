@@ -48,7 +48,8 @@ class Fit(NamedTuple):
         return (mean_power(self.residual) - self.noise * (1.1 + 5 / entries**0.5)).clamp(min=0)
 
 
-def _fitted(problem: AnyProblem, means: dict[str, Tensor]) -> Tensor:
+def reflection(problem: AnyProblem, means: dict[str, Tensor]) -> Tensor:
+    """(B, M, T) what the channels `means` send through the surface under the problem's pilots."""
     if isinstance(problem, AngularProblem):
         return (problem.H_0 + problem.A_B @ means["S"] @ problem.R) @ means["G"] @ problem.X
     phases = 1 if problem.phases is None else problem.phases
@@ -62,7 +63,7 @@ def fit_of(problem: AnyProblem, estimate: Estimate) -> Fit:
     """Both are in complex128."""
     means, own, B = estimate.means, estimate.noise_var, len(problem.Y)
     reflected = problem.Y - means["H_direct"] @ problem.X if "H_direct" in means else problem.Y
-    residual = reflected - _fitted(problem, means)
+    residual = reflected - reflection(problem, means)
     yes = torch.ones(B, dtype=torch.bool, device=residual.device)
     if problem.noise_var is None and own is not None and has_silent_slots(problem):
         return Fit(reflected, residual, own.double().expand(B), yes, ~yes)

@@ -6,16 +6,22 @@ from collections.abc import Iterator
 import torch
 
 from risnet import __version__
-from risnet.api import default_estimator
 from risnet.checks.scoring import errors_of, help_given, problem_for
 from risnet.checks.trust import judged
-from risnet.cli.results import CASCADE_ONLY, checked_output, progress_bar, read_input, report, saved
-from risnet.config.compose import Config, load_config
+from risnet.cli.results import (
+    CASCADE_ONLY,
+    checked_output,
+    estimator_node,
+    progress_bar,
+    read_input,
+    report,
+    saved,
+)
+from risnet.config.compose import load_config
 from risnet.config.objects import build_estimator, with_checkpoint
 from risnet.core.devices import resolve_device
-from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
-from risnet.core.problem import AnyProblem, lacks_link
+from risnet.core.problem import AnyProblem
 from risnet.core.trees import move, select
 from risnet.estimators.base import Estimator
 from risnet.estimators.baselines.cascade import CascadeEstimator
@@ -44,22 +50,6 @@ def _print_status(estimator: Estimator, result: Estimate, seconds: float) -> Non
         )
 
 
-def _estimator_node(config: Config, overrides: list[str], problem: AnyProblem) -> Config:
-    """The estimator that was named, or else the default for this problem."""
-    named = any(
-        override.lstrip("+").startswith(("estimator=", "estimator._target_=")) for override in overrides
-    )
-    if named or config["checkpoint"] is not None or default_estimator(problem) == "algorithm1":
-        return with_checkpoint(config["estimator"], config["checkpoint"])
-    reason = "there is no H_bar" if lacks_link(problem) else "Algorithm 1 cannot use `phases`"
-    try:
-        node = load_config("estimate", ["estimator=joint", *overrides])["estimator"]
-    except InputError as error:
-        raise InputError(f"estimator=joint is used, because {reason}, and has an {error}") from None
-    print(f"Using estimator=joint, because {reason}.")
-    return node
-
-
 def run(overrides: list[str]) -> None:
     config = load_config("estimate", overrides)
     device, site = (
@@ -68,7 +58,7 @@ def run(overrides: list[str]) -> None:
     )
     build_estimator(with_checkpoint(config["estimator"], config["checkpoint"]))  # Before a long read.
     assembled = read_input(config, site)
-    sample, node = assembled.sample, _estimator_node(config, overrides, assembled.sample.problem)
+    sample, node = assembled.sample, estimator_node("estimate", config, overrides, assembled.sample.problem)
     estimator = build_estimator(node).to(device)
     output = checked_output(config, sample.problem, isinstance(estimator, CascadeEstimator))
     used = {"risnet": __version__, "estimator": {**node, **estimator.settings}, "dtype": config["dtype"]}

@@ -5,7 +5,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from risnet.config.compose import CONFIG_DIR, choices
+from risnet.config.compose import CONFIG_DIR, choices, folder_of
 
 # Each command's summary and examples. Its code is risnet.cli.NAME, loaded when it runs.
 COMMANDS = {
@@ -43,7 +43,8 @@ COMMANDS = {
         "Train an unfolded estimator, with a comparison in TensorBoard.",
         [
             "output_dir=outputs/mine noise_range_db=[80,110]",
-            "scenario=prior estimator.layers=10 estimator.damping=0.7",
+            "experiment=replica",
+            "input=pilots.mat checkpoint=general",
         ],
     ),
     "sweep": (
@@ -107,8 +108,9 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
         for group, choice in entry.items()
     }
     for group in filter(choices, groups):
-        choice = picked[group] if picked.get(group) in choices(group) else groups[group]
-        lines += ["", f"{group}={' | '.join(choices(group))} | FILE.yaml"]
+        known = choices(folder_of(group, command))
+        choice = picked[group] if picked.get(group) in known else groups[group]
+        lines += ["", f"{group}={' | '.join(known)} | FILE.yaml"]
         if group != "experiment":
             lines.append(f"  Options of {group}={choice}, set as {group}.NAME=VALUE:")
             lines += [f"    {line}" for line in _options(f"{group}/{choice}")]

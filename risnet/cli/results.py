@@ -1,4 +1,4 @@
-"""What `estimate` and `track` share: reading a problem, keeping what is finished, and the report."""
+"""What the commands that take a problem file share: reading it, keeping what is finished, and the report."""
 
 import itertools
 import warnings
@@ -10,15 +10,16 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from risnet.api import default_estimator
 from risnet.checks.concerns import concerns
 from risnet.cli.table import print_table
-from risnet.config.compose import Config
-from risnet.config.objects import dtype_named
-from risnet.core.errors import ResultWarning
+from risnet.config.compose import Config, load_config
+from risnet.config.objects import dtype_named, with_checkpoint
+from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.interrupts import Interrupted
 from risnet.core.metrics import LABELS, decibels
-from risnet.core.problem import AngularProblem, AnyProblem, sizes_of
+from risnet.core.problem import AngularProblem, AnyProblem, lacks_link, sizes_of
 from risnet.core.trees import concatenate, select
 from risnet.estimators.base import Progress
 from risnet.io.assemble import Assembled
@@ -67,6 +68,22 @@ def read_input(
 def inputs_of(config: Config) -> list[Path]:
     """The files that a command reads, and so must not replace."""
     return [Path(config[key]) for key in ("input", "site", "resume") if config.get(key) is not None]
+
+
+def estimator_node(command: str, config: Config, overrides: list[str], problem: AnyProblem) -> Config:
+    """The estimator that was named, or else the default for this problem."""
+    named = any(
+        override.lstrip("+").startswith(("estimator=", "estimator._target_=")) for override in overrides
+    )
+    if named or config["checkpoint"] is not None or default_estimator(problem) == "algorithm1":
+        return with_checkpoint(config["estimator"], config["checkpoint"])
+    reason = "there is no H_bar" if lacks_link(problem) else "Algorithm 1 cannot use `phases`"
+    try:
+        node = load_config(command, ["estimator=joint", *overrides])["estimator"]
+    except InputError as error:
+        raise InputError(f"estimator=joint is used, because {reason}, and has an {error}") from None
+    print(f"Using estimator=joint, because {reason}.")
+    return node
 
 
 def checked_output(config: Config, problem: AnyProblem, whole_cascade: bool = False) -> Path:

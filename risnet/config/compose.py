@@ -42,6 +42,16 @@ _NEVER_NULL = (
 )
 
 
+def folder_of(group: str, command: str) -> str:
+    """Where in conf/ a command's choices for a group lie. Training has experiments of its own."""
+    return "experiment/train" if (group, command) == ("experiment", "train") else group
+
+
+def _option(group: str, command: str, choice: str) -> str:
+    """What Hydra calls that choice."""
+    return f"{folder_of(group, command)}/{choice}".partition("/")[2]
+
+
 def choices(group: str) -> list[str]:
     """The options of a config group."""
     return sorted(file.stem for file in (CONFIG_DIR / group).glob("*.yaml"))
@@ -53,7 +63,7 @@ def _explain(error: Exception, command: str) -> str:
         group, _, name = error.missing_cfg_file.rpartition("/")
         known = ", ".join(choices(group) or error.options or ())
         remedy = f"choose from {known}" if known else "in an experiment, write `scenario: NAME`"
-        return f"unknown {group} {name!r}: {remedy}"
+        return f"unknown {group.partition('/')[0]} {name!r}: {remedy}"
     if isinstance(error, ConfigCompositionException) and (
         key := re.match(r"Could not override '(.*?)'", text)
     ):
@@ -68,8 +78,8 @@ def _explain(error: Exception, command: str) -> str:
 def _own_choice(key: str, file: str, command: str) -> str:
     """A user's file as a choice for `key`. Without `_target_` or `defaults`, it extends the default."""
     path, group = Path(_file_name(file)), key.partition("@")[0]
-    if not path.exists() and path.stem in choices(group) and path.name == file:
-        return path.stem
+    if not path.exists() and path.stem in choices(folder_of(group, command)) and path.name == file:
+        return _option(group, command, path.stem)
     options = own.read_yaml(path)
     defaults = options.pop("defaults", None) or []
     defaults = defaults if isinstance(defaults, list) else [defaults]
@@ -83,8 +93,9 @@ def _own_choice(key: str, file: str, command: str) -> str:
                     else scenario
                 }
             )
-        options.setdefault("name", path.stem)
-        own.check_experiment(options, load_config(command), path)
+        if "name" in (known := load_config(command)):
+            options.setdefault("name", path.stem)
+        own.check_experiment(options, known, path, command)
     elif not defaults and "_target_" not in options:
         listed = own.read_yaml(CONFIG_DIR / f"{command}.yaml").get("defaults", ())
         defaults = [x[key] for x in listed if isinstance(x, dict) and key in x]
@@ -127,6 +138,8 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
         elif key.lstrip("+").partition("@")[0] in _GROUPS and own.is_file(value):
             passed.append(f"{key}={_own_choice(key.lstrip('+'), value, command)}")
             continue
+        elif key == "experiment":
+            override = f"{key}={_option(key, command, value)}"
         elif name := re.fullmatch(r"\+*((?:scenario\.)?names)\.\w+", key):
             # Setting the parent refuses it where nothing would read it.
             passed += [f"{name[1]}={{}}", f"++{key.lstrip('+')}=null"]
@@ -137,6 +150,8 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
         if key.startswith("+") and not key.lstrip("+").startswith(open_keys):
             override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
         passed.append(f"++{override}" if command == "train" and key.startswith("trainer.") else override)
+    if "checkpoint" in dict(paths) and not any(x.startswith("estimator=") for x in passed):
+        passed.insert(0, "estimator=unfolded")
     try:
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             composed = compose(command, passed)

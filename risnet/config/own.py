@@ -63,20 +63,22 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
 
 
-def check_experiment(options: dict[str, Any], known: dict[str, Any], path: Path, prefix: str = "") -> None:
+def check_experiment(
+    options: dict[str, Any], known: dict[str, Any], path: Path, command: str, prefix: str = ""
+) -> None:
     """Refuse an option that the `known` config lacks, which would be ignored, or one left empty."""
     for key, value in options.items():
         name, usual = prefix + key, known.get(key)
         if key not in known and not (
             prefix == "methods." and isinstance(value, dict) and "_target_" in value
         ):
-            raise InputError(f"{path}: unknown option {name!r}: `risnet sweep --help` lists the options")
+            raise InputError(f"{path}: unknown option {name!r}: `risnet {command} --help` lists the options")
         if (isinstance(usual, dict) and not isinstance(value, dict)) or (value is None and usual is not None):
             raise InputError(
                 f"{path}: {name} needs {'options below it' if isinstance(usual, dict) else 'a value'}"
             )
         if name in ("rate", "methods") and isinstance(usual, dict):
-            check_experiment(value, usual, path, f"{name}.")
+            check_experiment(value, usual, path, command, f"{name}.")
 
 
 def as_choice(group: str, options: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # Eigenvalues closer than this share of the largest count as equal in the gradient.
-_GAP = 1e-9
+_GAP = {torch.float64: 1e-9, torch.float32: 1e-5}
 
 
 def identity(like: Tensor) -> Tensor:
@@ -50,7 +50,9 @@ def eigen(x: Tensor) -> tuple[Tensor, Tensor]:
         return values, vectors
     change = vectors.mH @ (x - x.detach()) @ vectors
     gaps = values[..., None, :] - values[..., :, None]
-    coupling = gaps / (gaps.square() + (_GAP * values[..., -1:, None]).square() + 1e-300)
+    coupling = gaps / (
+        gaps.square() + (_GAP[values.dtype] * values[..., -1:, None]).square() + torch.finfo(gaps.dtype).tiny
+    )
     return values + diagonal(change), vectors + vectors @ (coupling * change)
 
 

@@ -12,6 +12,7 @@ LABELS = {
     "H_direct": "NMSE of H_direct",
     "S": "MSE of S",
     "G": "MSE of G",
+    "held_out": "misfit of held-out slots",
 }
 
 

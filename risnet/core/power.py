@@ -6,7 +6,8 @@ from torch import Tensor
 
 def abs2(x: Tensor) -> Tensor:
     """Squared magnitude of a complex tensor, without the square root that `abs` takes."""
-    return x.real.square() + x.imag.square()
+    real, imag = x.real, x.imag
+    return torch.addcmul(real * real, imag, imag)
 
 
 def mean_power(x: Tensor) -> Tensor:

@@ -67,3 +67,12 @@ def where(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
 def move(tree: Tree, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> Tree:
     """Move to `device` and to the precision of the complex `dtype`. Real tensors keep their type."""
     return map_tensors(lambda x: x.to(device=device, dtype=dtype if x.is_complex() else None), tree)
+
+
+def in_precision(tree: Tree, dtype: torch.dtype) -> Tree:
+    """The complex and the real tensors alike in the precision of the complex `dtype`, and contiguous."""
+
+    def cast(x: Tensor) -> Tensor:
+        return x.to(dtype if x.is_complex() else dtype.to_real() if x.is_floating_point() else x.dtype)
+
+    return map_tensors(lambda x: cast(x).contiguous(), tree)

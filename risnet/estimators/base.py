@@ -13,7 +13,7 @@ from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.limits import check_size
 from risnet.core.problem import AnyProblem, Design, Problem, known_link, lacks_link, sizes_of
-from risnet.core.trees import chunks, concatenate, map_tensors, move
+from risnet.core.trees import Tree, chunks, concatenate, map_tensors, move, select
 from risnet.estimators.domain import Domain
 from risnet.estimators.noise import with_measured_noise
 
@@ -170,3 +170,16 @@ def physical(problem: AnyProblem, estimator: str) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"{estimator} needs a physical problem (with ris_shape), not the angular form")
     return problem
+
+
+def advanced(layer: Callable[[Any, Tree], Tree], fixed: Any, state: Tree, running: Tensor | None) -> Tree:
+    """`layer(fixed, state)` for the draws that are `running` (B,), and `state` itself if none is.
+
+    That reads the device. None runs all draws, and reads nothing.
+    """
+    if running is None or len(kept := running.nonzero()[:, 0]) == len(running):
+        return layer(fixed, state)
+    if len(kept) == 0:
+        return state
+    part = layer(select(fixed, kept), select(state, kept))
+    return map_tensors(lambda x, new: x.index_copy(0, kept, new), state, part)

@@ -9,6 +9,7 @@ from risnet.estimators.noise import noise_of, signal_power
 
 _SIZE_FACTOR = 1.3
 _SNR_MARGIN_DB = 3.0
+_NO_LINK = " and no H_bar"
 
 
 def _snr_db(problem: AnyProblem) -> Tensor:
@@ -26,7 +27,7 @@ class Domain(NamedTuple):
     @staticmethod
     def of(problem: AnyProblem) -> "Domain":
         kind = "physical" if isinstance(problem, Problem) else "angular"
-        kind += " with phases" * (phases_of(problem) is not None) + " and no H_bar" * lacks_link(problem)
+        kind += " with phases" * (phases_of(problem) is not None) + _NO_LINK * lacks_link(problem)
         snr_db = _snr_db(problem)
         return Domain(
             kind,
@@ -34,9 +35,13 @@ class Domain(NamedTuple):
             [float(snr_db.min()), float(snr_db.max())],
         )
 
+    def of_any_size(self) -> "Domain":
+        """For weights that have seen many sizes, with and without H_bar."""
+        return self._replace(kind=self.kind.removesuffix(_NO_LINK), sizes={})
+
     def departures(self, problem: AnyProblem) -> list[str]:
         """Each way in which `problem` is far from this domain, in words."""
-        seen = Domain.of(problem)
+        seen = Domain.of(problem) if self.sizes else Domain.of(problem).of_any_size()
         found = [f"a {seen.kind} problem (trained on {self.kind})"] * (seen.kind != self.kind)
         for name, size in self.sizes.items():
             if not 1 / _SIZE_FACTOR <= seen.sizes[name] / size <= _SIZE_FACTOR:

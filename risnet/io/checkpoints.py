@@ -13,8 +13,12 @@ from risnet.estimators.base import KINDS, Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.atomic import atomic_write
 
-FORMAT_VERSION = 1
-SHIPPED = {name: Path(__file__).parents[1] / "weights" / f"{name}.pt" for name in ("rician", "rician_fast")}
+# Version 2 adds settings, weights for any size, and to a run's last.ckpt its averaged and its best weights.
+FORMAT_VERSION = 2
+SHIPPED = {
+    name: Path(__file__).parents[1] / "weights" / f"{name}.pt"
+    for name in ("rician", "rician_fast", "rician_structured", "general")
+}
 
 
 def _digest(record: dict[str, Any]) -> str:
@@ -25,13 +29,19 @@ def _digest(record: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def describe(estimator: Estimator, domain: Domain, config: dict[str, Any]) -> dict[str, Any]:
-    """The "risnet" entry of a checkpoint: all that is needed to rebuild `estimator`."""
+def describe(
+    estimator: Estimator,
+    domain: Domain,
+    config: dict[str, Any],
+    weights: dict[str, torch.Tensor] | None = None,
+) -> dict[str, Any]:
+    """The "risnet" entry of a checkpoint: all that is needed to rebuild `estimator`, with other `weights`."""
+    weights = estimator.state_dict() | (weights or {})
     record = {
         "format_version": FORMAT_VERSION,
         "kind": estimator.kind,
         "settings": estimator.settings,
-        "weights": {name: value.detach().cpu().clone() for name, value in estimator.state_dict().items()},
+        "weights": {name: value.detach().cpu().clone() for name, value in weights.items()},
         "trained_on": domain._asdict(),
         "config": config,
     }
@@ -102,8 +112,8 @@ def load_checkpoint(
     chunk: int | None = None,
     module: str | None = None,
 ) -> Estimator:
-    """The trained estimator in a checkpoint. None loads the weights shipped for the Rician scenario,
-    and "rician_fast" those of half the depth.
+    """The trained estimator in a checkpoint. The shipped ones are "rician", which None stands for, and
+    "rician_fast" (message passing); "rician_structured"; and "general" (the joint estimator).
 
     `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
     no graph; `requires_grad_()` thaws them. An estimator of your own must have been imported, or be in

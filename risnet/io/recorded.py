@@ -19,13 +19,28 @@ from risnet.io.files import load_problem
 _VALIDATION_SHARE = 0.2
 
 
-@dataclass(frozen=True, kw_only=True)
-class RecordedScenario(PhysicalScenario):
-    """The file's channels, pilots and phases, under fresh noise.
+def recorded_index(seed: Seed, draws: int) -> int:
+    """Which of a file's draws a seed stands for.
 
     Training cycles through the first four fifths of the draws and validation through the rest.
     The test stream runs through all of them once.
     """
+    held_out = math.ceil(_VALIDATION_SHARE * draws)
+    if seed.stream == "test" and seed.draw >= draws:
+        raise InputError(f"the file has only {draws} draws: ask for no more")
+    if seed.stream != "test" and draws < 2:
+        raise InputError("training on a file needs at least 2 draws, so that one can be held out")
+    first, count = {
+        "test": (0, draws),
+        "train": (0, draws - held_out),
+        "validation": (draws - held_out, held_out),
+    }[seed.stream]
+    return first + seed.draw % count
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordedScenario(PhysicalScenario):
+    """The file's channels, pilots and phases, under fresh noise."""
 
     recorded: Sample = field(repr=False, compare=False)
 
@@ -36,18 +51,7 @@ class RecordedScenario(PhysicalScenario):
             raise InputError("a file fixes M, K and T")
 
     def _draw(self, seed: Seed) -> Sample:
-        draws = len(self.recorded.problem.Y)
-        held_out = math.ceil(_VALIDATION_SHARE * draws)
-        if seed.stream == "test" and seed.draw >= draws:
-            raise InputError(f"the file has only {draws} draws: ask for no more")
-        if seed.stream != "test" and draws < 2:
-            raise InputError("training on a file needs at least 2 draws, so that one can be held out")
-        first, count = {
-            "test": (0, draws),
-            "train": (0, draws - held_out),
-            "validation": (draws - held_out, held_out),
-        }[seed.stream]
-        index = first + seed.draw % count
+        index = recorded_index(seed, len(self.recorded.problem.Y))
         return select(self.recorded, slice(index, index + 1))
 
     def channels(self, seed: Seed) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
@@ -81,7 +85,8 @@ def file_scenario(
     problem = sample.problem
     if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= sample.truth.keys():
         raise InputError(
-            f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario"
+            f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario; "
+            "`risnet train input=FILE` learns from pilots alone"
         )
     # Every scenario has pilots of unit power, and so have the baselines that bring their own.
     pilot_power = mean_power(problem.X).mean()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risnet.core.power import abs2, mean_power
 from risnet.core.problem import Problem
-from risnet.core.trees import chunks, concatenate, move
+from risnet.core.trees import chunks, concatenate
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.noise import signal_power
 from risnet.estimators.structured import link
@@ -70,14 +70,12 @@ def _least_squares(white: link.Whitening, target: Tensor) -> Tensor:
 def by_structured(problem: Problem) -> Refined:
     """Alternate the structured estimator's layers with generalised least squares."""
     module = Structured()
-    data, units, noise, learn_noise = normalise(move(problem, dtype=torch.complex128))
-    dictionary, tuning = module.dictionary(problem.ris, noise.device), module.tuning(0, noise)
+    data, units, noise, learn_noise = normalise(problem)
+    routine, tuning = module.routine(problem.ris, data, learn_noise), module.tunings(noise)[0]
     state, size = initial_state(data, noise, module.max_clusters), module.chunk_size(problem)
     for index in range(_LAYERS):
         parts = zip(chunks(data, size), chunks(state, size), strict=True)
-        state = concatenate(
-            [layer(a, dictionary, b, tuning, learn_noise, index < EARLY_LAYERS) for a, b in parts]
-        )
+        state = concatenate([layer(a, b, routine, tuning, index < EARLY_LAYERS) for a, b in parts])
         doubt = state.unknown.view(-1, 1, 1, 1) * state.covariance
         white = link.whiten(data, state.spectra, state.U, doubt, state.noise)
         rotated = white.rotate(data.Y - data.H_bar @ data.reflected(state.U))

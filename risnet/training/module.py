@@ -1,7 +1,8 @@
 """The LightningModule around a learnable estimator."""
 
+import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -9,31 +10,26 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from risnet.core.estimate import Estimate
-from risnet.core.metrics import score
 from risnet.core.problem import Sample
 from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.checkpoints import describe, rebuild
+from risnet.training.objective import loss_of
 from risnet.training.stream import ChannelStream
 
-_LINK_WEIGHT = 0.3
-# Above this NMSE a draw's error counts three times, so that rare failures are felt.
-_TAIL = 0.1
 _WARM_UP_STEPS = 10
 _LEAST_RATE = 0.02
+# The average weighs about the last one in so many of the steps so far.
+_AVERAGED = 8
 
 
-def loss_of(estimate: Estimate, truth: dict[str, Tensor], cascade_only: bool = False) -> Tensor:
-    """Mean log error of the users' channels, heavier in the tail, plus some of the link's."""
-    errors = score(estimate.means, truth)
-    if cascade_only:
-        return errors["cascade"].log().mean()
-    if "G" in errors:
-        # Single draws of the prior model can be empty, so errors are pooled before the logarithm.
-        return errors["G"].mean().log() + errors["S"].mean().log()
-    users = errors["H_UR"]
-    return (users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()).mean()
+class Validation(NamedTuple):
+    """The averaged weights after a step, as a checkpoint describes them, and their validation loss."""
+
+    step: int
+    loss: float
+    record: dict[str, Any]
 
 
 class Batch:
@@ -46,39 +42,72 @@ class Batch:
 class Unfolding(lightning.LightningModule):
     """Trains `estimator` on `stream` with Adam. A step with a non-finite gradient is skipped and counted.
 
-    The learning rate depends on the step alone, so a finished run can be extended.
+    The learning rate depends on the step alone, so a finished run can be extended. What is validated and
+    saved is a running average of the weights: Adam's own wander, and some of them let a draw blow up.
+
+    Args:
+        validation: the sets whose mean loss chooses the weights to keep.
     """
 
     def __init__(
         self,
         estimator: Estimator,
         stream: ChannelStream,
-        validation: Sample,
+        validation: list[Sample],
         domain: Domain,
         config: dict[str, Any],
     ) -> None:
         super().__init__()
-        self.estimator, self.stream, self.validation = estimator, stream, validation
+        self.estimator, self.stream, self.sets = estimator, stream, validation
         self.domain, self.config = domain, config
         self.skipped_steps = self.first_step = 0
-        self._validated: tuple[int, Estimate] | None = None
+        self._average: dict[str, Tensor] = {}
+        self._best: Validation | None = None
+        self._last: Validation | None = None
+        self._validated: tuple[int, list[Estimate]] | None = None
         estimator.prepare_training()
 
-    def record(self) -> dict[str, Any]:
-        """What a checkpoint says of the estimator."""
-        return describe(self.estimator, self.domain, self.config)
+    @property
+    def validation(self) -> Sample:
+        """The set in the middle of the noise range."""
+        return self.sets[len(self.sets) // 2]
+
+    def averaged(self) -> dict[str, Any]:
+        """What a checkpoint says of the estimator with the averaged weights."""
+        return describe(self.estimator, self.domain, self.config, self._average)
+
+    def kept(self) -> Validation:
+        """The best of the validated weights, or the present ones while none are."""
+        found = [x for x in (self._best, self._last) if x is not None]
+        return min(
+            found, key=lambda x: x.loss, default=Validation(self.global_step, math.inf, self.averaged())
+        )
 
     def frozen(self) -> Estimator:
-        """An eager copy of the estimator: validation is too short to repay compiling its shapes."""
-        return rebuild(self.record()).to(self.device)
+        """An eager copy with the averaged weights: validation is too short to repay compiling its shapes."""
+        return rebuild(self.averaged()).to(self.device)
 
     @torch.no_grad()
-    def validated(self) -> Estimate:
-        """The estimate of the validation draws, with its history, computed once for each step."""
+    def validated(self) -> list[Estimate]:
+        """Each set's estimate, computed once for each step. That of `validation` has its history."""
         if self._validated is None or self._validated[0] != self.global_step:
-            problem = move(self.validation.problem, self.device)
-            self._validated = self.global_step, self.frozen()(problem, history=True)
+            estimator = self.frozen()
+            found = [estimator(move(x.problem, self.device), history=x is self.validation) for x in self.sets]
+            self._validated = self.global_step, found
         return self._validated[1]
+
+    def _validation(self) -> Validation:
+        losses = torch.stack(
+            list(map(self._loss, self.validated(), (move(x, self.device) for x in self.sets)))
+        )
+        return Validation(self.global_step, float(losses.mean().nan_to_num(math.inf)), self.averaged())
+
+    def finish(self) -> None:
+        """Let the last step compete too.
+
+        A run that is extended does not remember that step, as an unbroken one would not have stopped there.
+        """
+        self._last = self._validation()
 
     def train_dataloader(self) -> DataLoader[Sample]:
         first = self.first_step * self.trainer.accumulate_grad_batches
@@ -102,8 +131,21 @@ class Unfolding(lightning.LightningModule):
         return loss
 
     def validation_step(self, batch: Batch) -> None:
-        loss = self._loss(self.validated(), batch.sample)
-        self.log("training/validation loss", loss, batch_size=len(batch.sample.problem.Y), sync_dist=True)
+        found = self._validation()
+        self.log(
+            "training/validation loss", found.loss, batch_size=len(batch.sample.problem.Y), sync_dist=True
+        )
+        if self._best is None or found.loss < self._best.loss:
+            self._best = found
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        skipped, share = self.skipped_steps, min(1, _AVERAGED / (self.global_step + 1))
+        super().optimizer_step(*arguments, **options)
+        if self.skipped_steps == skipped:
+            self._average = {
+                name: self._average.get(name, x).to(x).lerp(x, share).detach()
+                for name, x in self.estimator.named_parameters()
+            }
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are averaged over ranks by now, so all ranks skip together.
@@ -122,8 +164,12 @@ class Unfolding(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["risnet"] = self.record()
-        checkpoint["skipped_steps"] = self.skipped_steps
+        checkpoint["risnet"] = self.kept().record
+        checkpoint["skipped_steps"], checkpoint["average"] = self.skipped_steps, self._average
+        checkpoint["best"] = self._best and self._best._asdict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps, self.first_step = checkpoint["skipped_steps"], checkpoint["global_step"]
+        # Format version 1 has neither.
+        self._average = checkpoint.get("average", checkpoint["risnet"]["weights"])
+        self._best = checkpoint.get("best") and Validation(**checkpoint["best"])

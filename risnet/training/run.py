@@ -11,10 +11,11 @@ import lightning
 import torch
 from omegaconf import OmegaConf
 
-from risnet.channels.scenario import Scenario
+from risnet.channels.scenario import Scenario, Seed
 from risnet.config.compose import Config
 from risnet.config.objects import build, with_checkpoint
 from risnet.core.errors import InputError, check_count, check_number
+from risnet.core.problem import AnyProblem, Sample
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.atomic import check_writable, write_text
@@ -22,12 +23,15 @@ from risnet.io.checkpoints import read_checkpoint
 from risnet.training.comparison import Comparison
 from risnet.training.launch import build_trainer, weighty_options
 from risnet.training.module import Unfolding
+from risnet.training.pilots import HeldOutPilots
 from risnet.training.saving import Saver
 from risnet.training.stream import ChannelStream
 
 # What may differ between a run and its continuation.
 _FREE_KEYS = ("output_dir", "checkpoint_every", "compile", "chunk")
 _NOISE_MARGIN_DB = 5.0
+# References of up to so many iterations are quick enough for any run.
+_QUICK_LAYERS = 100
 _LIGHTNING_ADVICE = ".*(does not have many workers|dataloader is not resumable|LeafSpec|lr_scheduler.step).*"
 
 
@@ -48,6 +52,10 @@ def _estimator(config: Config) -> Estimator:
 def _noise_levels(config: Config, scenario: Scenario) -> tuple[tuple[float, float], list[float]]:
     """The range to train over, and three levels to validate at."""
     given, level = config["noise_range_db"], scenario.inverse_noise_db
+    if isinstance(scenario, HeldOutPilots):
+        if given is not None:
+            raise InputError("noise_range_db needs true channels: pilots alone come with their own noise")
+        return (level, level), [level]
     if given is None:
         return (level, level), sorted({level - _NOISE_MARGIN_DB, level, level + _NOISE_MARGIN_DB})
     if not isinstance(given, list) or len(given) != 2:
@@ -68,40 +76,56 @@ def _resumable(path: Path, config: Config) -> Path | None:
     if not path.exists():
         return None
     runs = read_checkpoint(path)["risnet"]["config"], config
-    old, new = ({**run, "trainer": weighty_options(run["trainer"])} for run in runs)
+    old, new = ({"input": None, **run, "trainer": weighty_options(run["trainer"])} for run in runs)
     if changed := _differences(old, new):
         raise InputError(f"{config['output_dir']} holds another run ({changed[0]}): choose a new output_dir")
     return path
 
 
-def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tuple[Unfolding, Comparison]:
-    """Train, or resume the run in `output_dir`. Returns the module and the comparison it was given."""
+def _reference_layers(config: Config) -> int | None:
+    """None for a first try, which ends before its first validation and should not wait for the references."""
+    steps, interval = (config["trainer"].get(name) for name in ("max_steps", "val_check_interval"))
+    is_a_try = isinstance(steps, int) and isinstance(interval, int) and 0 < steps < interval
+    return None if is_a_try and config["reference_layers"] > _QUICK_LAYERS else config["reference_layers"]
+
+
+def _domain(scenario: Scenario, sets: list[Sample], seed: int) -> Domain:
+    """That of the validation `sets`, in the order of their noise."""
+    first, last = Domain.of(sets[0].problem), Domain.of(sets[-1].problem)
+    domain = first._replace(snr_db=[first.snr_db[0], last.snr_db[1]])
+    return domain if scenario.for_batch(Seed(seed, "train", 0)) is scenario else domain.of_any_size()
+
+
+def train(
+    config: Config, callbacks: tuple[lightning.Callback, ...] = (), pilots: AnyProblem | None = None
+) -> tuple[Unfolding, Comparison]:
+    """Train, or resume the run in `output_dir`. `pilots`, the content of `input`, replace the scenario.
+
+    Returns:
+        The module, whose estimator has the weights that were kept, and the comparison it was given.
+    """
     for name in ("batch_size", "checkpoint_every", "validation_draws", "reference_layers"):
         check_count(name, config[name])
     for name in ("learning_rate", "half_life"):
         check_number(name, config[name], 0, math.inf, "(]")
-    folder, scenario, estimator = Path(config["output_dir"]), build(config["scenario"]), _estimator(config)
-    if "path" in config["scenario"]:  # The same name may hold other data by now.
-        config = {
-            **config,
-            "data_sha256": hashlib.sha256(Path(config["scenario"]["path"]).read_bytes()).hexdigest(),
-        }
+    scenario = build(config["scenario"]) if pilots is None else HeldOutPilots.of(pilots)
+    folder, estimator = Path(config["output_dir"]), _estimator(config)
+    if source := config["input"] or config["scenario"].get("path"):  # The name may hold other data by now.
+        with Path(source).open("rb") as file:
+            config = {**config, "data_sha256": hashlib.file_digest(file, "sha256").hexdigest()}
     resume = _resumable(folder / "checkpoints" / "last.ckpt", config)
 
     noise_range, levels = _noise_levels(config, scenario)
     draws, seed = config["validation_draws"], config["seed"]
     comparison = Comparison(
-        folder / "events", estimator, scenario, levels, draws, seed, config["reference_layers"]
+        folder / "events", estimator, scenario, levels, draws, seed, _reference_layers(config)
     )
-    seen = [
-        Domain.of(data.sample.problem)
-        for data in comparison.sets
-        if noise_range[0] <= data.scenario.inverse_noise_db <= noise_range[1]
+    sets = [
+        x.sample for x in comparison.sets if noise_range[0] <= x.scenario.inverse_noise_db <= noise_range[1]
     ]
-    domain = seen[0]._replace(snr_db=[seen[0].snr_db[0], seen[-1].snr_db[1]])
     stream = ChannelStream(scenario, noise_range, config["batch_size"], seed)
     recorded = {key: value for key, value in config.items() if key != "output_dir"}
-    module = Unfolding(estimator, stream, comparison.main.sample, domain, recorded)
+    module = Unfolding(estimator, stream, sets, _domain(scenario, sets, seed), recorded)
     with torch.no_grad():  # An estimator that cannot take this scenario says so before anything is written.
         module.frozen()(scenario.sample(1, seed, stream="validation").problem)
 
@@ -116,4 +140,5 @@ def train(config: Config, callbacks: tuple[lightning.Callback, ...] = ()) -> tup
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _LIGHTNING_ADVICE)
         trainer.fit(module, ckpt_path=resume, weights_only=True)
+    estimator.load_state_dict(module.kept().record["weights"])
     return module, comparison

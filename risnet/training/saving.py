@@ -12,7 +12,7 @@ from risnet.io.checkpoints import save_weights
 
 
 class Saver(lightning.Callback):
-    """Keeps `last.ckpt`, from which a run resumes, and `weights.pt`, which holds the estimator alone."""
+    """Keeps `last.ckpt`, from which a run resumes, and `weights.pt`, which holds the best estimator alone."""
 
     def __init__(self, folder: Path, every: int) -> None:
         self.folder, self.every, self.saved_at = folder, every, 0
@@ -23,7 +23,7 @@ class Saver(lightning.Callback):
         trainer.save_checkpoint(self.folder / "last.partial", weights_only=False)
         if trainer.is_global_zero:
             (self.folder / "last.partial").replace(self.folder / "last.ckpt")
-            save_weights(self.folder / "weights.pt", module.record())
+            save_weights(self.folder / "weights.pt", module.kept().record)
         self.saved_at = trainer.global_step
 
     def _note(self, alone: bool, number: int) -> None:
@@ -51,5 +51,10 @@ class Saver(lightning.Callback):
             kept = f"step {self.saved_at} is saved in {self.folder}, and the same command resumes"
             raise Interrupted(self._signal or signal.SIGTERM, kept)
 
-    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if self.saved_at == trainer.global_step:  # That was before this validation.
+            self._save(trainer, module)
+
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        module.finish()
         self._save(trainer, module)

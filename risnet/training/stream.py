@@ -27,14 +27,16 @@ class ChannelStream(IterableDataset[Sample]):
     rank: int = 0
     ranks: int = 1
 
-    def _draw(self, index: int) -> Sample:
+    def _draw(self, scenario: Scenario, index: int) -> Sample:
         low, high = self.noise_range_db
         level = low if low == high else Seed(self.seed, "train", index).generator("level").uniform(low, high)
-        return replace(self.scenario, inverse_noise_db=level).sample(1, self.seed, index, "train")
+        return replace(scenario, inverse_noise_db=level).sample(1, self.seed, index, "train")
 
     def __iter__(self) -> Iterator[Sample]:
         for batch in itertools.count(self.first_batch):
             first = (batch * self.ranks + self.rank) * self.batch_size
+            scenario = self.scenario.for_batch(Seed(self.seed, "train", first))
             yield move(
-                concatenate([self._draw(first + i) for i in range(self.batch_size)]), dtype=torch.complex64
+                concatenate([self._draw(scenario, first + i) for i in range(self.batch_size)]),
+                dtype=torch.complex64,
             )

@@ -284,7 +284,10 @@ def test_a_draw_that_breaks_is_flagged_and_spares_its_batch(monkeypatch):
 
 
 def test_a_signal_below_the_noise_is_not_taken_for_a_link_of_full_rank():
-    problem, _ = single(rician(2, M=32, K=4, T=64, ris_shape=(8, 8), phases="random", inverse_noise_db=60))
+    problem, truth = single(
+        rician(2, M=32, K=4, T=64, ris_shape=(8, 8), phases="random", inverse_noise_db=60)
+    )
     result = Joint()(problem._replace(H_bar=None, noise_var=None))
     assert result.noise_var.tolist() == pytest.approx([1e-6] * 2, rel=0.15)
+    assert risnet.score(result.means, truth)["cascade"].max() < 2
     assert not risnet.judge(problem._replace(H_bar=None, noise_var=None), result).trusted.any()

@@ -10,7 +10,7 @@ from risnet.baselines import ThreePhase
 from risnet.core.power import abs2
 from risnet.estimators.structured import link, mixture, module
 from risnet.estimators.structured.layer import initial_state, linearise
-from risnet.estimators.structured.users import Message
+from risnet.estimators.structured.users import Message, Probes
 
 
 def blind(sample):
@@ -111,7 +111,7 @@ def test_the_users_solve_is_the_dense_gaussian_posterior(phases):
         U=torch.randn_like(state.U), spectra=link.Spectra(*(x * torch.rand_like(x) for x in state.spectra))
     )
     system, observed, D = linearise(data, state, 0 * state.covariance)
-    mean, errors = system.posterior(observed, state.U, 4000)
+    mean, errors = system.posterior(observed, state.U, Probes.of(data.Y, 2, 3, 4000), patient=True)
 
     P, H, T = data.reflected(state.U)[0], (data.H_bar + D)[0], data.Y.shape[2]
     C_B, C_R = (A[0] * x @ A[0].mH for A, x in zip((data.A_B, data.A_R), state.spectra, strict=True))

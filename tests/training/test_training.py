@@ -46,7 +46,7 @@ def finished(tmp_path_factory):
 
 def test_a_short_run_lowers_the_validation_loss(finished):
     folder, module = finished
-    from risnet.training.module import loss_of
+    from risnet.training.objective import loss_of
 
     untrained = risnet.MessagePassing(5, tol=0, damping=0.25)(module.validation.problem)
     losses = [event.value for event in events(folder, "trained").Scalars("training/validation loss")]

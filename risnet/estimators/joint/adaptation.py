@@ -56,7 +56,7 @@ class Rules(NamedTuple):
     floor: Tensor | float
 
 
-def _smooth(x: Tensor, shape: Shape) -> Tensor:
+def smooth(x: Tensor, shape: Shape) -> Tensor:
     """Average each bin of spectra (..., L) with its neighbours, around the torus."""
     x = x.unflatten(-1, shape[::-1])
     for axis in (-1, -2):
@@ -165,11 +165,11 @@ def _background(fit: Filter, score: Tensor, rules: Rules, pace: Pace) -> Tensor:
         _separable(pooled, count, shape, alone),
         (pace.flat + alone) * count.mean(-1, True) + 1e-9,
     )
-    pooled, count = (x + pace.neighbours * _smooth(x, shape) + pseudo for x in (pooled / target, count))
+    pooled, count = (x + pace.neighbours * smooth(x, shape) + pseudo for x in (pooled / target, count))
     common = (rules.groups.mT @ (target * (pooled / count).clamp(max=_PEAK))).clamp(min=1e-6)
 
     pseudo = pace.common * (freedom.mean(-1, True) + 1)
-    own = (_smooth(energy / common, shape) + pseudo) / (_smooth(freedom, shape) + pseudo)
+    own = (smooth(energy / common, shape) + pseudo) / (smooth(freedom, shape) + pseudo)
     new = (pace.background_gain * level * common * own.clamp(max=_PEAK)).clamp(old / _GROWTH, old * _GROWTH)
     # Where the pilots say nothing the noise is boundless, and the floor stops at about the first guess.
     floor = (fit.noise[..., None] * (rules.floor + _FLOOR)).minimum(rules.ceiling / CEILING)

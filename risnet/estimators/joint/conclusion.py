@@ -10,7 +10,7 @@ from risnet.core.power import abs2, in_units
 from risnet.estimators import direct
 from risnet.estimators.joint import link
 from risnet.estimators.joint.adaptation import Pace
-from risnet.estimators.joint.reduction import Units
+from risnet.estimators.joint.reduction import Reduced, Units
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.system import Jacobian
 from risnet.estimators.joint.waves import Filter, Shape, to_spectrum
@@ -19,6 +19,7 @@ from risnet.estimators.joint.waves import Filter, Shape, to_spectrum
 _USUAL_MISFIT = 1.3
 # Below this share of the reflection along the pilots, a direct path could be the reflection's error.
 _FAINTEST_DIRECT = 3e-3
+_LEAST_BELIEF = 0.05
 
 
 def _share(error: Tensor, power: Tensor) -> Tensor:
@@ -81,6 +82,18 @@ def _direct(model: Model, state: State, residual: Tensor, errors: Tensor) -> Gau
     return Gaussian(mean * (found & sought)[:, None, None], var.where(sought[:, None, None], torch.nan))
 
 
+def _believed(data: Reduced, noise: Tensor) -> Tensor:
+    """(B,) the share of the layers' fit that is signal, when Y alone chose their rows.
+
+    Its strongest direction holds more noise than a fixed one would, and near the noise's edge little else.
+    This is the optimal shrinkage of a spiked covariance, over the Wiener gain that the layers apply.
+    """
+    (_, M, T), rank = data.Y.shape, data.active.sum(1)
+    excess, ratio = abs2(data.Z).sum((1, 2)) / (T * noise) - rank, (M - rank) / T
+    excess = excess.maximum(ratio + 1e-6)
+    return ((1 - ratio / excess).square() - 4 * ratio / excess.square()).clamp(min=_LEAST_BELIEF**2).sqrt()
+
+
 def conclude(
     model: Model, state: State, units: Units, bs_shape: Shape, pace: Pace, prior: Any = None
 ) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
@@ -98,6 +111,8 @@ def conclude(
         model, state, residual, (data.basis @ spread.flatten(2)).unflatten(2, spread.shape[2:])
     )
     H, missed = link.whole_link(model, state, P, residual - H_direct.mean @ data.X, bs_shape, pace)
+    if data.H_bar is None and not model.together:
+        U = U * _believed(data, state.noise)[:, None, None]
 
     # The probes take the waves' frequencies as known, and the model as right.
     prior = prior or Filter(state.prior, state.seen_var, shape)

@@ -59,13 +59,19 @@ def _refit(prior: Prior, seen: Tensor, noise: Tensor, model: Model, pace: Pace, 
     return refit(prior, seen, noise, model.shape, model.rules, pace).where(adapting, prior)
 
 
-_ONE_BLOCK = Family(Filter, _refit)
+ONE_BLOCK = Family(Filter, _refit)
 
 
-def tuning_of(like: Tensor, factors: Tensor | float = 1.0) -> Tuning:
-    """The untrained numbers times `factors`, in the precision of `like`."""
-    named = dict(zip(UNTRAINED, (like.new_tensor(list(UNTRAINED.values())) * factors).unbind(), strict=True))
-    return Tuning(pace=Pace(**{name: named.pop(name) for name in Pace._fields}), **named)
+def tunings_of(like: Tensor, factors: Tensor) -> list[Tuning]:
+    """For each row of `factors`, the untrained numbers times it, typed and placed as `like`."""
+    rows = like.new_tensor(list(UNTRAINED.values())) * factors.to(like)
+    layers = (dict(zip(UNTRAINED, row.unbind(), strict=True)) for row in rows)
+    return [Tuning(pace=Pace(**{name: x.pop(name) for name in Pace._fields}), **x) for x in layers]
+
+
+def tuning_of(like: Tensor) -> Tuning:
+    """The untrained numbers."""
+    return tunings_of(like, like.new_ones(1, 1))[0]
 
 
 def _beside(data: Tensor, probes: Tensor) -> Tensor:
@@ -151,7 +157,7 @@ def _bounded(data: Reduced, point: Tensor) -> Tensor:
     return point * (power / _MOST_POWER).clamp(min=1)[:, None, None] ** -0.25
 
 
-def layer(model: Model, old: State, tuning: Tuning, index: int, family: Family = _ONE_BLOCK) -> State:
+def layer(model: Model, old: State, tuning: Tuning, index: int, family: Family = ONE_BLOCK) -> State:
     """Solve for both channels under the present priors, then refit the priors, the noise and the direct path.
 
     The first layer, of `index` 0, has no users yet, and so learns nothing of the link.

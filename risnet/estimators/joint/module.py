@@ -1,6 +1,7 @@
 """The joint estimator as an unrolled module."""
 
 from collections import deque
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -9,14 +10,15 @@ from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate
 from risnet.core.metrics import cascade_nmse
 from risnet.core.problem import AnyProblem, check_link_or_phases, phases_of, phases_vary, sizes_of
-from risnet.core.trees import leaves, map_tensors, select, stack_layers, where
+from risnet.core.trees import leaves, stack_layers, where
 from risnet.estimators import error_bars
-from risnet.estimators.base import Estimator, Progress, physical
+from risnet.estimators.base import Estimator, Progress, advanced, physical
 from risnet.estimators.joint.conclusion import conclude, in_problem_units, rough_nmse
-from risnet.estimators.joint.layer import UNTRAINED, Tuning, layer, tuning_of
+from risnet.estimators.joint.layer import ONE_BLOCK, UNTRAINED, Tuning, layer, tunings_of
+from risnet.estimators.joint.learned import LearnedUpdate
 from risnet.estimators.joint.link import layers_link
 from risnet.estimators.joint.reduction import reduce
-from risnet.estimators.joint.state import Model, State, is_small, start
+from risnet.estimators.joint.state import State, is_small, start
 
 # Entries of a chunk's largest arrays: what suits a core's cache, and what fills a GPU.
 _CHUNK_ENTRIES = {"cpu": 2**17, "other": 2**24}
@@ -45,19 +47,26 @@ class Joint(Estimator):
             error, and change that by less than this share each.
         learnable: make each layer's step and update rules learnable.
         chunk: draws processed together. None suits the size and the device.
+        networks: with `learnable`, two small networks also correct the update of the priors.
     """
 
     kind = "joint"
 
     def __init__(
-        self, layers: int = 30, tol: float = 0.08, learnable: bool = False, chunk: int | None = None
+        self,
+        layers: int = 30,
+        tol: float = 0.08,
+        learnable: bool = False,
+        chunk: int | None = None,
+        networks: bool = False,
     ) -> None:
-        super().__init__(layers=layers, tol=tol, learnable=learnable)
-        check_flags(learnable=learnable)
+        super().__init__(layers=layers, tol=tol, learnable=learnable, networks=networks)
+        check_flags(learnable=learnable, networks=networks)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.chunk = None if chunk is None else check_count("chunk", chunk)
         self.fixed_depth = self.tol == 0
         self.offsets = nn.Parameter(torch.zeros(self.layers, len(UNTRAINED))) if learnable else None
+        self.update = LearnedUpdate() if learnable and networks else None
 
     def check(self, problem: AnyProblem) -> None:
         problem = physical(problem, "the joint estimator")
@@ -80,27 +89,15 @@ class Joint(Estimator):
         return Joint(self.layers, self.tol)
 
     def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
-        tunings = [self._tuning(index, problem.Y.real) for index in range(self.layers)]
+        tunings = self.tunings(problem.Y.real)
         return {
             "channels": [float(x.step) for x in tunings],
             "frequencies": [float(x.pace.turn) for x in tunings],
         }
 
-    def _tuning(self, index: int, like: Tensor) -> Tuning:
-        return tuning_of(like, 1.0 if self.offsets is None else self.offsets[index].to(like).exp())
-
-    def _advance(self, model: Model, state: State, running: Tensor, index: int) -> State:
-        """The state after a layer. Finished draws are frozen, so leaving them out changes no result."""
-        tuning = self._tuning(index, state.noise)
-        if self.fixed_depth:
-            return layer(model, state, tuning, index)
-        kept = running.nonzero()[:, 0]
-        if len(kept) == len(running):
-            return layer(model, state, tuning, index)
-        if len(kept) == 0:
-            return state
-        part = layer(select(model, kept), select(state, kept), tuning, index)
-        return map_tensors(lambda x, new: x.index_copy(0, kept, new), state, part)
+    def tunings(self, like: Tensor) -> list[Tuning]:
+        """Each layer's numbers, typed and placed as the real `like`."""
+        return tunings_of(like, like.new_ones(self.layers, 1) if self.offsets is None else self.offsets.exp())
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem, K = physical(problem, "the joint estimator"), problem.X.shape[1]
@@ -109,14 +106,19 @@ class Joint(Estimator):
         converged = torch.zeros_like(data.rough)
         diverged, iterations = converged.clone(), torch.zeros_like(converged, dtype=torch.int64)
         recent, means = deque([state] * 2, maxlen=2), []
-        for index in range(self.layers):
+        tunings = self.tunings(state.noise)
+        family = ONE_BLOCK if self.update is None else ONE_BLOCK._replace(refit=self.update)
+        for index, tuning in enumerate(tunings):
             running = ~(converged | diverged)
-            proposal = self._advance(model, state, running, index)
+            step = partial(layer, tuning=tuning, index=index, family=family)
+            proposal = advanced(step, model, state, None if self.fixed_depth else running)
             if proposal is state and not history:
                 break
-            sums = [x.detach().reshape(len(x), -1).sum(1) for x in leaves(proposal)]
-            finite = torch.stack([x.isfinite() for x in sums]).all(0)
-            if index + 1 >= _LEAST_LAYERS:
+            sums = [
+                x.detach().reshape(len(x), -1).sum(1).real for x in leaves(proposal) if x.dtype != torch.bool
+            ]
+            finite = torch.stack(sums).isfinite().all(0)
+            if index + 1 >= _LEAST_LAYERS and not self.fixed_depth:
                 converged = converged | (running & finite & _settled(recent[0], proposal, self.tol))
             state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
             iterations = iterations + running
@@ -124,8 +126,7 @@ class Joint(Estimator):
             if history:
                 means.append(in_problem_units(model, units, layers_link(model, state), state.point[:, :K])[0])
 
-        pace = self._tuning(self.layers - 1, state.noise).pace
-        channels, predicted = conclude(model, state, units, problem.bs.shape, pace)
+        channels, predicted = conclude(model, state, units, problem.bs.shape, tunings[-1].pace)
         if history:
             means[-1] = {name: channels[name].mean for name in means[-1]}
         progress(len(converged))

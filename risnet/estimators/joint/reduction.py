@@ -10,7 +10,7 @@ from risnet.core.algebra import eigen, identity
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import Problem
 from risnet.core.sampling import complex_normal
-from risnet.core.trees import map_tensors
+from risnet.core.trees import in_precision
 from risnet.estimators import direct
 from risnet.estimators.anchor import anchor
 from risnet.estimators.joint.waves import Shape
@@ -169,8 +169,4 @@ def reduce(problem: Problem) -> tuple[Reduced, Units]:
     )  # fmt: skip
     Y_unit = Y_unit * unit
     units = Units(H_unit, Y_unit / (H_unit * X_unit * phase_unit), Y_unit, Y_unit / X_unit)
-    return map_tensors(lambda x: _in_precision(x, dtype), reduced), units
-
-
-def _in_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
-    return x if x.dtype == torch.bool else x.to(dtype if x.is_complex() else dtype.to_real()).contiguous()
+    return in_precision(reduced, dtype), units

@@ -10,10 +10,12 @@ from risnet.core.power import abs2
 from risnet.estimators.structured import link
 from risnet.estimators.structured.link import Data, Spectra
 from risnet.estimators.structured.mixture import Beliefs, Dictionary, denoise, restrained
-from risnet.estimators.structured.users import System
+from risnet.estimators.structured.users import Probes, System
 
-# Normalised noise below this makes the joint precision matrix too ill-conditioned to solve.
-LEAST_NOISE = 1e-7
+
+def least_noise(X: Tensor, L: int) -> float:
+    """Normalised noise below this makes the users' problem too ill-conditioned for the precision of X."""
+    return 1e-7 if X.dtype == torch.complex128 else 1e-4 * X.shape[1] * L
 
 
 class State(NamedTuple):
@@ -52,6 +54,21 @@ class Tuning(NamedTuple):
     caution: Tensor
 
 
+class Routine(NamedTuple):
+    """What each layer does alike.
+
+    Attributes:
+        probes: one sample's worth, for the users' error in the spectra.
+        sweeps: updates of the spectra.  patient: as in `System.posterior`.
+    """
+
+    dictionary: Dictionary
+    probes: Probes
+    learn_noise: bool
+    sweeps: int
+    patient: bool
+
+
 UNTRAINED = {
     "steps": (1.0, 0.7),
     "pace": (1.0, 1.0),
@@ -61,8 +78,6 @@ UNTRAINED = {
     "absorbed": (1.0,),
     "caution": (1.5,),
 }
-# Updates of the spectra in a layer, and samples of the users' error for them.
-_SWEEPS, _SAMPLES = 2, 1
 _LEAST_UNKNOWN = 0.01
 # The first layers set the scale of U exactly; later ones leave room for a D that overlaps H_bar.
 EARLY_LAYERS, _SCALE_SLACK = 3, 0.1
@@ -111,15 +126,13 @@ def _scale(data: Data, U: Tensor, fitted_noise: Tensor, slack: Tensor) -> Tensor
     return 1 + excess * (1 - slack * (abs2(excess) + 1e-30).rsqrt()).clamp(min=0)
 
 
-def layer(
-    data: Data, dictionary: Dictionary, old: State, tuning: Tuning, learn_noise: bool, early: bool
-) -> State:
+def layer(data: Data, old: State, routine: Routine, tuning: Tuning, early: bool) -> State:
     """Solve for the users, weigh their clusters, and refit D's spectra and the noise."""
     system, observed, D = linearise(data, old, tuning.doubt * old.covariance)
     white = system.white
-    joint, errors = system.posterior(observed, old.U, _SAMPLES)
+    joint, errors = system.posterior(observed, old.U, routine.probes, routine.patient)
     message = system.message(joint)
-    posterior, beliefs = denoise(message, dictionary, old.beliefs, tuning.pooling)
+    posterior, beliefs = denoise(message, routine.dictionary, old.beliefs, tuning.pooling)
     U = old.U + tuning.steps[0] * (posterior.mean[..., 0].mT - old.U)
     used = (message.precision * system.covariance.mT).real.sum((1, 2, 3))
     factor = _scale(data, U, used * old.noise, _SCALE_SLACK * data.anchor.firm * (not early))
@@ -130,18 +143,20 @@ def layer(
     prior = old.prior + tuning.steps[1].clamp(max=1) * (posterior.prior - old.prior)
 
     noise = old.noise
-    if learn_noise:
+    if routine.learn_noise:
         shares = white.weights * noise[:, None, None]
         available = shares.sum((1, 2))
         energy = abs2(shares * (observed - system.predict(joint[None])[0])).sum((1, 2))
-        noise = (energy / (available - used).maximum(0.1 * available)).clamp(min=LEAST_NOISE)
+        noise = (energy / (available - used).maximum(0.1 * available)).clamp(
+            min=least_noise(data.X, U.shape[1])
+        )
 
     spectra = old.spectra
     # What the users' freedom can absorb of D is missing from the residual; samples put it back.
-    absorbed = (data.H_bar + D) @ data.reflected(errors) * (tuning.absorbed / _SAMPLES).sqrt()
+    absorbed = (data.H_bar + D) @ data.reflected(errors) * tuning.absorbed.sqrt()
     residual = torch.cat(((data.Y - data.H_bar @ data.reflected(U))[None], absorbed))
     doubt = tuning.doubt * old.unknown.view(-1, 1, 1, 1) * posterior.covariance
-    for sweep in range(_SWEEPS):
+    for sweep in range(routine.sweeps):
         white = link.whiten(data, spectra, U, doubt, noise, like=None if sweep else white)
         spectra = link.refit(
             data, spectra, white, white.rotate(residual), tuning.pace, tuning.floor, tuning.caution

@@ -16,7 +16,7 @@ _MOST_AT_ONE_ANTENNA = 0.125
 
 
 class Data(NamedTuple):
-    """A normalised problem, in complex128.
+    """A normalised problem, in the precision of the layers.
 
     Attributes:
         Y: (B, M, T).  X: (B|1, K, T).  H_bar: (B|1, M, L).  phases: (B|1, L, T) or None.
@@ -72,12 +72,13 @@ class Whitening(NamedTuple):
 
     def rotate(self, residual: Tensor) -> Tensor:
         """(..., B, M, T) into the eigenbases."""
-        return self.left.mH @ residual @ self.right
+        return torch.einsum("bmi,...bmt->...bit", self.left.conj(), residual @ self.right)
 
     def fast_part(self, rotated: Tensor) -> Tensor:
         """Posterior mean of D (..., B, M, L) if `rotated` is D P + N."""
         gains = self.left_values[:, :, None] * self.weights
-        return self.left @ torch.einsum("...bmt,blt->...bml", gains * rotated, (self.C_R @ self.P).conj())
+        inner = torch.einsum("...bmt,blt->...bml", gains * rotated, (self.C_R @ self.P).conj())
+        return torch.einsum("bmi,...bil->...bml", self.left, inner)
 
     def fast_variance(self) -> Tensor:
         """(B, M, L) posterior variance of D's entries, if the users' channels were known."""
@@ -132,8 +133,11 @@ def refit(
     station grows only if its energy exceeds what is expected by the factor `caution`.
     """
     innovation = white.weights * rotated
-    at_bs = data.A_B.mH @ white.left
-    seen = abs2(at_bs @ innovation).sum(0) @ white.right_values[:, :, None]
+    at_bs = (white.left.mT @ data.A_B[0].conj()).mT
+    seen = (
+        abs2(at_bs @ innovation.permute(1, 2, 0, 3).flatten(2))
+        @ white.right_values.repeat(1, len(rotated))[..., None]
+    )
     expected = abs2(at_bs) @ (white.weights @ white.right_values[:, :, None])
     bs = _reweighted(spectra.bs, seen[..., 0], caution * expected[..., 0], pace[0], floor[0])
 

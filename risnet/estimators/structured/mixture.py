@@ -92,8 +92,9 @@ def _weigh(
     # Screen all clusters by their strongest direction, then weigh the best exactly.
     with torch.no_grad():
         leading = dictionary.factors[:, 0].to(torch.complex64)
-        image = (precision.to(leading.dtype) @ leading.mH).mT
-        gain = 1 + power[..., None] * (leading * image).real.sum(-1).clamp(min=0)
+        columns = leading.mT.contiguous()
+        image = precision.to(leading.dtype) @ columns.conj()
+        gain = 1 + power[..., None] * image.mul_(columns).sum(-2).real.clamp(min=0)
         score = power[..., None] * abs2(weighted[..., 0] @ dictionary.factors[:, 0].mT) / gain - gain.log()
         chosen = (score + dictionary.log_weights).topk(min(CANDIDATES, len(leading))).indices
 

@@ -1,5 +1,6 @@
 """The structured estimator as an unrolled module."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,28 +13,30 @@ from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem, known_link, phases_of, sizes_of
-from risnet.core.trees import map_tensors, move, select, stack_layers, where
+from risnet.core.trees import in_precision, map_tensors, move, stack_layers, where
 from risnet.estimators import error_bars
 from risnet.estimators.anchor import anchor
-from risnet.estimators.base import Estimator, Progress, physical
+from risnet.estimators.base import Estimator, Progress, advanced, physical
 from risnet.estimators.noise import has_silent_slots, measure_noise, signal_power
 from risnet.estimators.structured import link
 from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
 from risnet.estimators.structured.layer import (
     EARLY_LAYERS,
-    LEAST_NOISE,
     UNTRAINED,
+    Routine,
     State,
     Tuning,
     initial_state,
     layer,
+    least_noise,
     linearise,
 )
 from risnet.estimators.structured.link import Data
 from risnet.estimators.structured.mixture import Dictionary
+from risnet.estimators.structured.users import Probes
 
 _GRID_RATIO = 2
-_ERROR_SAMPLES = 16
+_ERROR_SAMPLES, _LEAN_ERROR_SAMPLES = 16, 6
 # The signal begins to stand clear of the noise at this SNR per entry, and does so wholly at twice that.
 _CLEAR_SNR = 4.0
 # Below this, H_UR would gain little more, and H_RB would lose.
@@ -53,7 +56,7 @@ class Units(NamedTuple):
 class Structured(Estimator):
     """Cluster priors on the users, with the fast part of H_RB integrated out.
 
-    It computes in complex128 and answers in the precision of the problem.
+    It answers in the precision of the problem.
 
     Args:
         layers: the most layers.
@@ -62,6 +65,9 @@ class Structured(Estimator):
         learnable: make each layer's damping and update rules, and the prior over directions, learnable.
         oracle: take H_bar to be all of H_RB. Sweeps and the command then pass the true H_RB.
         chunk: draws processed together. None suits the size and the device.
+        lean: make a layer cheap, for training to make up for: complex64 in place of complex128, which
+            caps the SNR at 40 dB, one update of the fast part's spectra in place of two, and fewer
+            samples behind the error bars.
     """
 
     kind = "structured"
@@ -74,15 +80,16 @@ class Structured(Estimator):
         learnable: bool = False,
         oracle: bool = False,
         chunk: int | None = None,
+        lean: bool = False,
     ) -> None:
         super().__init__(
-            layers=layers, tol=tol, max_clusters=max_clusters, learnable=learnable, oracle=oracle
+            layers=layers, tol=tol, max_clusters=max_clusters, learnable=learnable, oracle=oracle, lean=lean
         )
-        check_flags(learnable=learnable, oracle=oracle)
+        check_flags(learnable=learnable, oracle=oracle, lean=lean)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.max_clusters = check_count("max_clusters", max_clusters)
         self.chunk = None if chunk is None else check_count("chunk", chunk)
-        self.oracle, self.fixed_depth = oracle, self.tol == 0
+        self.oracle, self.lean, self.fixed_depth = oracle, lean, self.tol == 0
         knobs = sum(map(len, UNTRAINED.values()))
         self.tuning_offsets = nn.Parameter(torch.zeros(self.layers, knobs)) if learnable else None
         self.direction_offsets = nn.Parameter(torch.zeros(BANDS * SECTORS)) if learnable else None
@@ -105,26 +112,35 @@ class Structured(Estimator):
         entries = (4 * K + T) * L**2 + M**2 + T**2
         return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
 
-    def dictionary(self, ris: Array, device: torch.device) -> Dictionary:
-        factors, log_weights, regions = (torch.as_tensor(x, device=device) for x in clusters(ris))
+    def routine(self, ris: Array, data: Data, learn_noise: bool) -> Routine:
+        """What the layers need beside `data`, on its device and in its precision."""
+        factors, log_weights, regions = (torch.as_tensor(x, device=data.Y.device) for x in clusters(ris))
         if self.direction_offsets is not None:
-            log_weights = (log_weights + self.direction_offsets.to(device)[regions]).log_softmax(0)
-        return Dictionary(factors, log_weights)
+            log_weights = (log_weights + self.direction_offsets.to(log_weights)[regions]).log_softmax(0)
+        dictionary = in_precision(Dictionary(factors, log_weights), data.Y.dtype)
+        probes = Probes.of(data.Y, data.X.shape[1], ris.size, 1)
+        return Routine(dictionary, probes, learn_noise, 1 if self.lean else 2, not self.fixed_depth)
 
-    def tuning(self, index: int, like: Tensor) -> Tuning:
+    def tunings(self, like: Tensor) -> list[Tuning]:
+        """Each layer's numbers, typed and placed as the real `like`."""
         values = like.new_tensor([value for name in Tuning._fields for value in UNTRAINED[name]])
-        if self.tuning_offsets is not None:
-            values = values * self.tuning_offsets[index].to(like).exp()
-        return Tuning(*values.split([len(UNTRAINED[name]) for name in Tuning._fields]))
+        rows = (
+            [values] * self.layers
+            if self.tuning_offsets is None
+            else values * self.tuning_offsets.to(like).exp()
+        )
+        return [Tuning(*row.split([len(UNTRAINED[name]) for name in Tuning._fields])) for row in rows]
 
     def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
-        steps = torch.stack([self.tuning(index, problem.Y.real).steps for index in range(self.layers)])
+        steps = torch.stack([tuning.steps for tuning in self.tunings(problem.Y.real)])
         return {"means": steps[:, 0].tolist(), "covariances": steps[:, 1].clamp(max=1).tolist()}
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
-        data, units, noise, learn_noise = normalise(move(problem, dtype=torch.complex128))
-        dictionary = self.dictionary(problem.ris, noise.device)
+        data, units, noise, learn_noise = normalise(
+            problem, torch.complex64 if self.lean else torch.complex128
+        )
+        routine = self.routine(problem.ris, data, learn_noise)
         state = initial_state(data, noise, self.max_clusters)
 
         def certain(state: State) -> State:
@@ -136,25 +152,13 @@ class Structured(Estimator):
         converged = torch.zeros_like(noise, dtype=torch.bool)
         diverged, iterations = converged.clone(), torch.zeros_like(noise, dtype=torch.int64)
         means = []
-        for index in range(self.layers):
+        for index, tuning in enumerate(self.tunings(noise)):
             running = ~(converged | diverged)
-            # Finished draws are frozen, so leaving them out changes no result.
-            kept = (
-                running.nonzero()[:, 0]
-                if self.tol > 0 and not history
-                else torch.arange(len(noise), device=noise.device)
-            )
-            if len(kept) == 0:
+            step = partial(layer, routine=routine, tuning=tuning, early=index < EARLY_LAYERS)
+            proposal = advanced(step, data, state, None if self.fixed_depth else running)
+            if proposal is state and not history:
                 break
-            part = layer(
-                select(data, kept),
-                dictionary,
-                select(state, kept),
-                self.tuning(index, noise),
-                learn_noise,
-                index < EARLY_LAYERS,
-            )
-            proposal = certain(map_tensors(lambda x, new, kept=kept: x.index_copy(0, kept, new), state, part))
+            proposal = certain(proposal)
             change = abs2(proposal.U - state.U).sum((1, 2))
             doubt = diagonal(proposal.covariance).sum((1, 2))
             finite = (change + doubt + proposal.spectra.bs.sum(1) + proposal.spectra.ris.sum(1)).isfinite()
@@ -164,7 +168,9 @@ class Structured(Estimator):
             if history:
                 means.append(_restore(data, units, state.U, _fast_part(data, state)))
 
-        channels, predicted = _conclude(data, units, state)
+        channels, predicted = _conclude(
+            data, units, state, _LEAN_ERROR_SAMPLES if self.lean else _ERROR_SAMPLES, routine.patient
+        )
         noise = state.noise * units.Y.square()
         hidden = error_bars.hidden_factors(problem, channels["H_RB"].mean) * (1 - data.anchor.paper_like)
         factor = error_bars.overfit(problem, channels, noise, _OPTIMISM)
@@ -190,8 +196,9 @@ def _first_noise(problem: Problem) -> tuple[Tensor, bool]:
     return torch.where(measured, noise, noise.minimum(most)), has_silent_slots(problem)
 
 
-def normalise(problem: Problem) -> tuple[Data, Units, Tensor, bool]:
+def normalise(problem: Problem, dtype: torch.dtype = torch.complex128) -> tuple[Data, Units, Tensor, bool]:
     """Unit-power X, phases, H_bar and users; the noise (B,); and whether it is still to be learned."""
+    problem = move(problem, dtype=torch.complex128)
     Y, X, H_bar, phases = problem.Y, problem.X, known_link(problem), problem.phases
     (B, _, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
     noise, exact = _first_noise(problem)
@@ -208,10 +215,10 @@ def normalise(problem: Problem) -> tuple[Data, Units, Tensor, bool]:
         Y, X = Y @ rows, X @ rows
     steering = (x.basis(x.grid_shape(_GRID_RATIO)) * np.sqrt(x.size) for x in (problem.bs, problem.ris))
     A_B, A_R = (torch.as_tensor(array[None], device=Y.device) for array in steering)
-    noise = (noise / Y_unit.square()).clamp(min=LEAST_NOISE).expand(B)
+    noise = (noise / Y_unit.square()).clamp(min=least_noise(X.to(dtype), L)).expand(B)
     clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(_LEAST_CLEAR, 1)
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K), clear)
-    return data, Units(H_unit, U_unit, Y_unit), noise, not exact
+    return in_precision(data, dtype), Units(H_unit, U_unit, Y_unit), noise.to(dtype.to_real()), not exact
 
 
 def _fast_part(data: Data, state: State) -> Tensor:
@@ -225,14 +232,16 @@ def _restore(data: Data, units: Units, U: Tensor, D: Tensor) -> dict[str, Tensor
     return {"H_RB": in_units(data.H_bar + D, units.H_RB), "H_UR": in_units(U, units.H_UR)}
 
 
-def _conclude(data: Data, units: Units, state: State) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
+def _conclude(
+    data: Data, units: Units, state: State, samples: int, patient: bool
+) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
     """Both channels with their variances, and the NMSE that those predict.
 
     Errors in U pull D's estimate along. Samples of the joint posterior measure by how much.
     """
     system, observed, D = linearise(data, state, state.covariance)
     H, U = data.H_bar + D, state.U
-    _, U_errors = system.posterior(observed, U, _ERROR_SAMPLES)
+    _, U_errors = system.posterior(observed, U, Probes.of(data.Y, U.shape[2], U.shape[1], samples), patient)
     H_errors = -system.white.fast_part(system.predict(U_errors))
 
     U_var = diagonal(state.covariance).mT.clamp(min=0)

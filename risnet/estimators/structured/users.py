@@ -30,6 +30,20 @@ class Message(NamedTuple):
     precision: Tensor
 
 
+class Probes(NamedTuple):
+    """Fixed white numbers, which all draws share: (1, T, n, M), (1, K, n, L) and (1, T, n, L)."""
+
+    data: Tensor
+    prior: Tensor
+    penalty: Tensor
+
+    @staticmethod
+    def of(Y: Tensor, K: int, L: int, n: int) -> "Probes":
+        rng, (_, M, T) = np.random.default_rng(0), Y.shape
+        drawn = (complex_normal(rng, n, 1, *shape) for shape in ((M, T), (L, K), (L, T)))
+        return Probes(*(_as_rows(torch.as_tensor(x).to(Y)) for x in drawn))
+
+
 def _as_rows(U: Tensor) -> Tensor:
     """(n, B, L, C) as (B, C, n, L), in which each step of the solver is one plain product."""
     return U.permute(1, 3, 0, 2).contiguous()
@@ -49,6 +63,7 @@ class System:
     """Y' = H P(U) + white noise of known weights, with a zero-mean Gaussian prior on each user.
 
     The KL x KL precision matrix is never formed. Its diagonal blocks precondition the solver.
+
 
     Args:
         H: (B, M, L).  prior: (B, K, L, L).  unknown: (B,) as in `State`.
@@ -100,50 +115,53 @@ class System:
         slots = self._to_slots(_as_rows(U))
         return _as_columns((slots.flatten(1, 2) @ self.H.mT).unflatten(1, slots.shape[1:3]))
 
-    def _solve(self, target: Tensor, start: Tensor) -> Tensor:
+    def _solve(self, target: Tensor, start: Tensor, patient: bool) -> Tensor:
         """The joint posterior covariance times `target` (B, K, n, L). `start` is a guess."""
 
         def apply(U: Tensor) -> Tensor:
             return self._from_slots(self._to_slots(U) @ self.grams.mT) + U @ self.prior_precision.mT
 
         def dot(a: Tensor, b: Tensor) -> Tensor:
-            products = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(3)
-            return products.sum((1, 3), keepdim=True) + 1e-100
+            products = torch.view_as_real(a) * torch.view_as_real(b)
+            return products.sum((1, 3, 4))[:, None, :, None] + least_energy
+
+        least_energy = torch.finfo(target.dtype).tiny ** (1 / 3)
 
         U, residual = start, target - apply(start)
         direction = residual @ self.covariance.mT
         energy = dot(residual, direction)
         (_, K, T), L = self.data.X.shape, target.shape[3]
-        least, running, gained = (
-            _STEPS_WITH_FEW_PILOTS if T < K else _STEPS,
-            torch.ones_like(energy),
-            0 * energy,
-        )
-        measured = self.data.anchor.measured.view(-1, 1, 1, 1)
-        for step in range(least if self.data.phases is None or energy.is_meta else _MOST_STEPS):
-            if step % _ROUND == 0:
-                running, gained = running * ((gained * measured > _GAIN * K * L) | (step < least)), 0 * gained
-                if step >= least and not bool(running.any()):
-                    break
+        least, goes_on = _STEPS_WITH_FEW_PILOTS if T < K else _STEPS, patient and self.data.phases is not None
+        running, marked = torch.ones_like(energy), torch.zeros_like(energy)
+        gained = marked
+        for step in range(_MOST_STEPS if goes_on else least):
+            if goes_on and step % _ROUND == 0:
+                if step >= least:
+                    measured = self.data.anchor.measured.view(-1, 1, 1, 1)
+                    running = running * ((gained - marked) * measured > _GAIN * K * L)
+                    if not bool(running.any()):
+                        break
+                marked = gained
             image = apply(direction)
-            length = running * energy / dot(direction, image)
-            gained = gained + (length * energy).detach()
-            U, residual = U + length * direction, residual - length * image
+            length = energy / dot(direction, image)
+            if goes_on:
+                length = running * length
+                gained = gained + (length * energy).detach()
+            U, residual = U.addcmul(length, direction), residual.addcmul(length, image, value=-1)
             preconditioned = residual @ self.covariance.mT
             energy, last = dot(residual, preconditioned), energy
-            direction = preconditioned + running * energy / last * direction
+            direction = preconditioned.addcmul(running * energy / last, direction)
         return U
 
-    def posterior(self, observed: Tensor, guess: Tensor, samples: int) -> tuple[Tensor, Tensor]:
-        """The joint mean (B, L, K) given `observed` (B, M, T), and samples (samples, B, L, K) of its error.
+    def posterior(
+        self, observed: Tensor, guess: Tensor, probes: Probes, patient: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The joint mean (B, L, K) given `observed` (B, M, T), and samples (n, B, L, K) of its error.
 
-        A sample is the solution for noise drawn as the model has it. All draws use one fixed seed.
+        A sample is the solution for `probes`, coloured as the model has its noise.
+        A `patient` solver goes on while it gains, which the host has to ask the device.
         """
-        rng, (_, L, K), white = np.random.default_rng(0), guess.shape, self.white
-        in_data, in_prior, in_penalty = (
-            _as_rows(torch.as_tensor(complex_normal(rng, samples, 1, *shape)).to(guess))
-            for shape in (observed.shape[1:], (L, K), (L, observed.shape[2]))
-        )
+        white, (in_data, in_prior, in_penalty) = self.white, probes
 
         def across(rows: Tensor, matrix: Tensor) -> Tensor:
             return (rows.flatten(1, 2) @ matrix).unflatten(1, rows.shape[1:3])
@@ -155,7 +173,7 @@ class System:
         added = self._from_slots(in_penalty * self.penalty.sqrt()[:, :, None, None])
         added, first = added + in_prior @ cholesky(self.prior_precision).mT, guess.mT[:, :, None]
         target = self._from_slots(slots) + torch.cat((torch.zeros_like(first), added), 2)
-        solved = _as_columns(self._solve(target, torch.cat((first, torch.zeros_like(added)), 2)))
+        solved = _as_columns(self._solve(target, torch.cat((first, torch.zeros_like(added)), 2), patient))
         return solved[0], solved[1:]
 
     def message(self, U: Tensor) -> Message:

@@ -1,0 +1,14 @@
+# A broad family: each draw is a specular, clustered, sparse or rich site. Training also varies the sizes.
+_target_: risnet.MixedScenario
+M: 32
+K: 8
+T: 256
+ris_shape: [8, 8]
+inverse_noise_db: 15.0     # here the SNR per entry
+phases: random             # or dft, quantised, on_off
+phase_bits: 2
+bs_shape: null             # (M1, M2) of a planar base station; null is a line
+bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
+ris_spacing: 0.5
+direct_db: null            # a direct path this much stronger than the reflection, and not given
+give_H_bar: false

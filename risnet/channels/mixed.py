@@ -1,0 +1,158 @@
+"""A broad family of sites and sizes, for weights that are to serve any of them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.core.arrays import Array
+from risnet.core.problem import Design, Sample
+from risnet.core.sampling import complex_normal
+
+# What training's batches are drawn from. An entry that is listed twice is twice as likely.
+_SURFACES = ((8, 8),) * 5 + ((10, 10), (12, 12), (16, 8), (16, 16), (16, 4), (64, 1), (32, 1), (8, 4), (4, 4))
+_STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4), (4, 2))
+_USERS = (4, 8, 8, 8, 12)
+_PHASES = ("random",) * 5 + ("quantised", "quantised", "on_off")
+# How common each kind of site is.
+_KINDS = {"specular": 0.55, "clustered": 0.3, "sparse": 0.08, "rich": 0.07}
+_RAYS, _SCATTERERS = 12, 10
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+class _View(NamedTuple):
+    """What an array sees of a site: a band of directions in radians, (azimuth, elevation) each."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    scatterers: np.ndarray
+
+    @staticmethod
+    def of(rng: np.random.Generator) -> "_View":
+        centre = rng.uniform(-0.4, 0.4, 2)
+        width = np.array([rng.uniform(0.3, 0.9), _log_uniform(rng, 0.04, 0.4)])
+        return _View(centre, width, centre + width * rng.standard_normal((_SCATTERERS, 2)))
+
+    def directions(self, rng: np.random.Generator, count: int, shared: float) -> np.ndarray:
+        """(count, 2), of which the share `shared` lies near the scatterers that all users see."""
+        own = self.centre + self.width * rng.standard_normal((count, 2))
+        near = rng.choice(self.scatterers, count) + 0.15 * self.width * rng.standard_normal((count, 2))
+        return np.where(rng.random((count, 1)) < shared, near, own)
+
+
+class _Site(NamedTuple):
+    """The kind of propagation, and the habits that all of a draw's paths have in common.
+
+    Attributes:
+        decay_db: the mean fall from one path or cluster to the next.
+        diffuse: the power of diffuse scattering, as a share.  spread: of a cluster's rays, in radians.
+        shared: as in `_View.directions`.  in_sight: how likely a line of sight is.
+    """
+
+    kind: str
+    decay_db: float
+    diffuse: float
+    spread: float
+    shared: float
+    in_sight: float
+
+    @staticmethod
+    def of(rng: np.random.Generator) -> "_Site":
+        kind = str(rng.choice(list(_KINDS), p=list(_KINDS.values())))
+        decay_db = _log_uniform(rng, *{"specular": (1.5, 6.0), "sparse": (0.5, 3.0)}.get(kind, (0.7, 3.0)))
+        diffuse, spread = _log_uniform(rng, 5e-4, 3e-2), _log_uniform(rng, 0.02, 0.2)
+        return _Site(kind, decay_db, diffuse, spread, rng.uniform(0, 0.7), rng.uniform(0.2, 1))
+
+    def paths(self, rng: np.random.Generator, views: list[_View]) -> tuple[np.ndarray, np.ndarray]:
+        """One channel's gains (P,), and their directions (len(views), P, 2). The first is the strongest."""
+        count = int(rng.integers(1, 6) if self.kind == "sparse" else rng.integers(3, 20))
+        powers = 10 ** (-np.cumsum(rng.exponential(self.decay_db, count)) / 10)
+        powers /= powers.sum()
+        centres = np.stack([view.directions(rng, count, self.shared) for view in views])
+        if self.kind == "specular":
+            # The ground or a ceiling mirrors a path in elevation, and a wall does in azimuth.
+            for index in range(1, count):
+                if (axis := rng.integers(4)) < 2:
+                    centres[:, index, axis] = centres[:, rng.integers(index), axis] + rng.normal(0, 0.02)
+        if self.kind != "sparse" and rng.random() < self.in_sight:
+            powers[0] += _log_uniform(rng, 0.5, 20)
+        gains = np.sqrt(powers) * np.exp(2j * np.pi * rng.random(count))
+        if self.kind == "sparse":
+            return gains, centres
+        around = self.spread * rng.laplace(0, (1, 0.5), (len(views), count, _RAYS, 2))
+        if self.kind == "specular":
+            rays = np.sqrt(powers) / np.sqrt(powers).sum() * self.diffuse * powers.sum()
+            around *= 2
+        else:
+            rays = np.append(min(powers[0], 1 - powers[1:].sum()), powers[1:])
+            gains = gains * np.sqrt((1 - rays / powers).clip(0))
+        scattered = np.sqrt(rays / _RAYS)[:, None] * complex_normal(rng, count, _RAYS)
+        directions = (centres[:, :, None] + around).reshape(len(views), -1, 2)
+        return np.append(gains, scattered), np.concatenate((centres, directions), 1)
+
+
+def _responses(array: Array, directions: np.ndarray) -> np.ndarray:
+    """(size, P) for `directions` (P, 2)."""
+    azimuth, elevation = directions.T
+    return array.steering(np.cos(elevation) * np.sin(azimuth), np.sin(elevation))
+
+
+def _of_unit_power(x: np.ndarray) -> np.ndarray:
+    return x / np.sqrt(np.mean(np.abs(x) ** 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedScenario(PhysicalScenario):
+    """Each draw is a site of its own: specular, clustered, sparse or rich, with a line of sight or none.
+
+    `inverse_noise_db` is the SNR per entry, and the problem does not tell the noise. Training also varies
+    the sizes, the phases, the direct path and whether H_bar is given, from batch to batch.
+    """
+
+    M: int = 32
+    K: int = 8
+    T: int = 256
+    ris_shape: tuple[int, int] = (8, 8)
+    inverse_noise_db: float = 15.0
+    phases: str = "random"
+    give_H_bar: bool = False
+
+    def for_batch(self, seed: Seed) -> Self:
+        rng = seed.generator("sizes")
+        surface, station, K, phases = (
+            x[rng.integers(len(x))] for x in (_SURFACES, _STATIONS, _USERS, _PHASES)
+        )
+        slots = np.sqrt(np.prod(surface)) * _log_uniform(rng, 2, 6)
+        return replace(
+            self, M=np.prod(station), bs_shape=station, K=K, T=round(K * slots), ris_shape=surface,
+            phases=phases, phase_bits=int(rng.integers(1, 3)), ris_spacing=0.25 if rng.random() < 0.15 else 0.5,
+            direct_db=rng.uniform(-10, 15) if rng.random() < 0.15 else None, give_H_bar=rng.random() < 0.1,
+        )  # fmt: skip
+
+    def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rng, for_users = seed.generator("link"), seed.generator("users")
+        site, at_bs, at_ris = _Site.of(rng), _View.of(rng), _View.of(rng)
+        if site.kind == "rich":
+            H_bar, fast = complex_normal(rng, 2, self.M, self.L)
+            fast, users = 0.3 * fast, list(complex_normal(for_users, self.K, self.L))
+        else:
+            gains, (leaving, arriving) = site.paths(rng, [at_bs, at_ris])
+            slow = np.cumsum(np.sort(np.abs(gains) ** 2)) > rng.uniform(0, 0.1) * np.sum(np.abs(gains) ** 2)
+            slow = slow[np.argsort(np.argsort(np.abs(gains)))]
+            ends = _responses(self.bs, leaving) * gains, _responses(self.ris, arriving).T
+            H_bar, fast = (ends[0] * part @ ends[1] for part in (slow, ~slow))
+            paths = (site.paths(for_users, [at_ris]) for _ in range(self.K))
+            users = [_responses(self.ris, directions[0]) @ gains for gains, directions in paths]
+        unit = np.sqrt(np.mean(np.abs(H_bar + fast) ** 2))
+        levels = 10 ** (for_users.uniform(-1, 1, self.K) * for_users.uniform(0, 0.3))
+        H_UR = _of_unit_power(np.stack([_of_unit_power(user) for user in users], 1) * levels)
+        return H_bar / unit, (H_bar + fast) / unit, H_UR / math.sqrt(self.K * self.L)
+
+    def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
+        problem, truth = super().draw(seeds, design)
+        return Sample(problem._replace(noise_var=None), truth)

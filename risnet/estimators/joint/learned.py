@@ -1,0 +1,84 @@
+"""A learned correction of the priors' update: two small networks that serve any size.
+
+One sees a bin of a vector's background, and the other one of its waves. Their inputs are ratios, and none
+depends on where a spectrum lies. Their outputs start at zero, which leaves the update as it is.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from risnet.core.power import abs2
+from risnet.estimators.joint.adaptation import Pace, refit, smooth
+from risnet.estimators.joint.state import Model
+from risnet.estimators.joint.waves import Filter, Prior, Shape
+
+_WIDTH = 24
+_OF_BINS, _OF_WAVES = 18, 7
+# The logarithm of the most that a network changes a power by.
+_REACH = 2.5
+
+
+class _Factor(nn.Module):
+    """Features (..., inputs) -> a positive factor (...), in the precision of the features."""
+
+    def __init__(self, inputs: int) -> None:
+        super().__init__()
+        self.hidden, self.output = nn.Linear(inputs, _WIDTH), nn.Linear(_WIDTH, 1)
+        self.direct = nn.Parameter(torch.zeros(inputs))
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        x = features.to(self.direct.dtype)
+        logarithm = self.output(nn.functional.silu(self.hidden(x)))[..., 0] + x @ self.direct
+        return (_REACH * (logarithm / _REACH).tanh()).exp().to(features.dtype)
+
+
+def _surroundings(x: Tensor, shape: Shape) -> Tensor:
+    """Spectra (..., L) -> (4, ..., L): each bin, its neighbourhood, its row and its column."""
+    grid = x.unflatten(-1, shape[::-1])
+    lines = (grid.mean(axis, True).expand_as(grid).flatten(-2) for axis in (-1, -2))
+    return torch.stack((x, smooth(x, shape), *lines))
+
+
+class LearnedUpdate(nn.Module):
+    """A `Family`'s update: the plain one, with learned factors on the background and on the waves."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bins, self.waves = _Factor(_OF_BINS), _Factor(_OF_WAVES)
+
+    def forward(
+        self, prior: Prior, seen: Tensor, noise: Tensor, model: Model, pace: Pace, adapting: Tensor
+    ) -> Prior:
+        shape, rules = model.shape, model.rules
+        fit = Filter(prior, noise, shape)
+        new = refit(prior, seen, noise, shape, rules, pace, fit)
+        with torch.no_grad():
+            of_bins, of_waves = _features(fit, new, seen, model)
+        powers, background = new.powers * self.waves(of_waves), new.background * self.bins(of_bins)
+        corrected = Prior(new.frequencies, powers.minimum(rules.ceiling), background.minimum(rules.ceiling))
+        return corrected.where(adapting, prior)
+
+
+def _features(fit: Filter, new: Prior, seen: Tensor, model: Model) -> tuple[Tensor, Tensor]:
+    """(B, V, L, _OF_BINS) and (B, V, P, _OF_WAVES), each of about unit size."""
+    groups, L, noise = model.rules.groups, seen.shape[3], fit.noise[..., None]
+    level = new.background.mean(-1, True) + 1e-20
+    floor = level + noise
+    # What the prior leaves unexplained, and how far its waves stand out: in this vector, and in its group.
+    surprise = (abs2(fit.score(seen)[:, :, 0]) / fit.precision).clamp(max=20)
+    own = torch.stack((surprise, (abs2(fit.waves).sum(2) / floor).log1p()))
+    pooled = groups.mT @ (groups @ own / groups.sum(-1, True).clamp(min=1))
+    own, pooled = ((_surroundings(x, model.shape) + 0.3).log().flatten(0, 1) for x in (own, pooled))
+    clarity, is_user = (level / noise).log().clamp(-6, 6) / 3, groups[:, 0, :, None]
+    colour, change = ((new.background + 1e-20) / x for x in (level, fit.prior.background + 1e-20))
+    of_bins = [*own, *pooled[2:], clarity, is_user, colour.log().clamp(-4, 4), change.log().clamp(-3, 3)]
+
+    strength = (L * new.powers / floor).log1p()
+    of_waves = [
+        strength / 3, (-strength / 2).exp() * 3, (fit.prior.powers == 0).to(noise.dtype), fit.doubt.sqrt(),
+        (new.powers > 0).to(noise.dtype).mean(-1, True) * 2, clarity, is_user,
+    ]  # fmt: skip
+    bins, waves = (torch.stack(torch.broadcast_tensors(*x), -1).nan_to_num(0) for x in (of_bins, of_waves))
+    return bins, waves
