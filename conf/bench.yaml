@@ -1,5 +1,6 @@
 sizes: [fig5, fig8, large, ris32, joint]    # ris32 is measured for memory alone; joint is that estimator's own sizes
 parts: [iteration, accuracy, memory]
+counts: true               # each estimator's operations and host reads a layer; sizes=[] gives them alone
 device: auto
 threads: null              # null is PyTorch's default
 compile: true              # false leaves out torch.compile, which takes about a minute a size

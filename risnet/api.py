@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from risnet import baselines
+import risnet.baselines as baselines
 from risnet.checks.concerns import concerns
 from risnet.checks.trust import judged
 from risnet.control.search import Configuration, configuration

@@ -7,10 +7,10 @@ from pathlib import Path
 import risnet
 
 PACKAGE = Path(risnet.__file__).parent
-# A room may import those before it. `risnet` itself, the public names, is __init__.
+# A room may import those before it. `risnet` itself is __init__.
 ROOMS = [
     "core", "theory", "control", "estimators", "channels", "checks", "io", "sites", "baselines", "api",
-    "__init__", "config", "experiments", "training", "cli", "__main__",
+    "public", "__init__", "config", "experiments", "training", "cli", "__main__",
 ]  # fmt: skip
 EDGES = {"hydra": {"config", "cli"}, "omegaconf": {"config", "cli", "training"}, "lightning": {"training"}}
 

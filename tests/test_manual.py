@@ -12,7 +12,7 @@ from risnet.config.compose import load_config
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These take minutes, so only their options are checked. The pages ELSEWHERE have tests of their own.
-SLOW = re.compile(r"train|bench|soak|sweep|.*outputs/train")
+SLOW = re.compile(r"train|bench|check|soak|sweep|.*outputs/train")
 ELSEWHERE = ("extending.md", "sionna.md")
 EXAMPLE = re.compile(r"^    risnet ((?:.*\\\n)*.*)|^```(python|csv|yaml)\n((?s:.*?))^```", re.MULTILINE)
 

@@ -14,5 +14,5 @@ learn_priors: false        # by EM, per draw
 grid_ratio: 2.0            # oversampling of the angular grids
 learnable: false
 learn_gains: true          # with learnable: more than the damping steps
-compile: false             # about a minute once, then about twice as fast
+compile: false             # about a minute once, then about twice as fast; cuda_graphs with tol=0
 chunk: null                # draws iterated together

@@ -1,6 +1,6 @@
 # A trained estimator.
 _target_: risnet.load_checkpoint
 checkpoint: null           # a file, or general, rician_structured or rician_fast; null is rician
-compile: false
+compile: false             # for message passing: true, or cuda_graphs
 chunk: null
 module: null               # to import first, if the estimator is your own

@@ -12,12 +12,12 @@ from risnet.core.problem import Design, Sample
 from risnet.core.sampling import complex_normal
 
 # What training's batches are drawn from. An entry that is listed twice is twice as likely.
-_SURFACES = ((8, 8),) * 5 + ((10, 10), (12, 12), (16, 8), (16, 16), (16, 4), (64, 1), (32, 1), (8, 4), (4, 4))
-_STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4), (4, 2))
-_USERS = (4, 8, 8, 8, 12)
-_PHASES = ("random",) * 5 + ("quantised", "quantised", "on_off")
+_SURFACES = ((8, 8),) * 7 + ((16, 16),) * 4 + ((10, 10), (12, 12), (16, 8), (16, 4), (128, 1), (24, 16))
+_STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4))
+_USERS = (7, 8, 8, 8, 10)
+_PHASES = ("random",) * 8 + ("quantised",) * 3 + ("on_off",)
 # How common each kind of site is.
-_KINDS = {"specular": 0.55, "clustered": 0.3, "sparse": 0.08, "rich": 0.07}
+_KINDS = {"specular": 0.6, "clustered": 0.29, "sparse": 0.08, "rich": 0.03}
 _RAYS, _SCATTERERS = 12, 10
 
 
@@ -127,10 +127,11 @@ class MixedScenario(PhysicalScenario):
         surface, station, K, phases = (
             x[rng.integers(len(x))] for x in (_SURFACES, _STATIONS, _USERS, _PHASES)
         )
-        slots = np.sqrt(np.prod(surface)) * _log_uniform(rng, 2, 6)
+        slots = np.sqrt(np.prod(surface)) * _log_uniform(rng, 2.5, 5.5)
         return replace(
             self, M=np.prod(station), bs_shape=station, K=K, T=round(K * slots), ris_shape=surface,
-            phases=phases, phase_bits=int(rng.integers(1, 3)), ris_spacing=0.25 if rng.random() < 0.15 else 0.5,
+            phases=phases, phase_bits=int(rng.integers(1, 3)),
+            ris_spacing=0.25 if rng.random() < 0.15 else 0.5,
             direct_db=rng.uniform(-10, 15) if rng.random() < 0.15 else None, give_H_bar=rng.random() < 0.1,
         )  # fmt: skip
 

@@ -67,7 +67,7 @@ class PriorScenario(Scenario):
         errors = {"S": bound.mse_S, "G": bound.mse_G}
         return {name: float(error) if bound.converged else math.nan for name, error in errors.items()}
 
-    def _entries(self, draws: int) -> int:
+    def entries(self, draws: int) -> int:
         M_grid, L_grid = self.grids
         return draws * (M_grid + self.K) * 2 * (self.T + L_grid) + self.M * M_grid + L_grid**2
 

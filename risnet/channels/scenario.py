@@ -99,7 +99,7 @@ class Scenario(ABC):
 
     def check_draws(self, draws: int) -> None:
         """Refuse a count that is no count, or whose sample would pass the size limit."""
-        check_size("the simulation", 16 * self._entries(check_count("draws", draws)))
+        check_size("the simulation", 16 * self.entries(check_count("draws", draws)))
 
     def for_batch(self, seed: Seed) -> Self:
         """The scenario of one training batch. A family of several sizes picks one here."""
@@ -109,7 +109,8 @@ class Scenario(ABC):
         """The least error of each channel that theory gives, linear. Empty if there is no such bound."""
         return {}
 
-    def _entries(self, draws: int) -> int:
+    def entries(self, draws: int) -> int:
+        """About how many complex numbers a sample of so many draws holds."""
         return draws * (self.M + self.K) * (2 * self.T + 2 * self.L)
 
     def _pilots(self, seed: Seed) -> np.ndarray:

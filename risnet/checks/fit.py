@@ -67,6 +67,8 @@ def fit_of(problem: AnyProblem, estimate: Estimate) -> Fit:
     yes = torch.ones(B, dtype=torch.bool, device=residual.device)
     if problem.noise_var is None and own is not None and has_silent_slots(problem):
         return Fit(reflected, residual, own.double().expand(B), yes, ~yes)
+    if problem.noise_var is None and own is not None and (looked := estimate.noise_seen) is not None:
+        return Fit(reflected, residual, looked.where(~looked.isnan(), own).double(), ~looked.isnan(), ~yes)
     seen, measured = measure_noise(problem)
     if problem.noise_var is None:
         noise = seen if own is None else torch.where(measured, seen, own.double())

@@ -1,17 +1,20 @@
 """The verdict on each draw of an estimate, from that estimate and the data alone."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from risnet.checks import fit as fits
 from risnet.checks.fit import Fit
 from risnet.checks.identifiability import confuses_elements, gains, unidentifiable, white_error
+from risnet.core.devices import on_host
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
 from risnet.core.power import abs2, mean_power
 from risnet.core.problem import AngularProblem, AnyProblem, Problem, lacks_link, phases_of, sizes_of
 from risnet.core.reasons import Reason
-from risnet.core.trees import chunks, move
+from risnet.core.trees import chunk_by_chunk, move
 from risnet.estimators.anchor import anchor
 from risnet.estimators.base import Estimator
 
@@ -149,13 +152,15 @@ def judged(problem: AnyProblem, estimate: Estimate, by: Estimator | None = None)
     if not estimate.channels.keys() >= set(needed):  # Half an estimate cannot be held against Y.
         return estimate._replace(verdict=torch.full_like(estimate.converged, Reason.MISFIT, dtype=torch.int8))
     size = max(
-        1, (1 if problem.Y.is_cpu else 32) * _CHUNK_ENTRIES // ((M + L) * (T + L) + min(K * L, 512) ** 2)
+        1, (1 if on_host(problem.Y) else 32) * _CHUNK_ENTRIES // ((M + L) * (T + L) + min(K * L, 512) ** 2)
     )
-    parts = zip(chunks(problem, size), chunks(estimate._replace(history=None), size), strict=True)
-    device, double = problem.Y.device, torch.complex128
+
+    def of(part: dict[str, Any]) -> Tensor:
+        return _verdict(**move(part, problem.Y.device, torch.complex128), by=by)
+
     with torch.no_grad():
         verdict = torch.cat(
-            [_verdict(move(a, device, double), move(b, device, double), by) for a, b in parts]
+            list(chunk_by_chunk(of, {"problem": problem, "estimate": estimate._replace(history=None)}, size))
         )
     void = torch.isin(verdict, verdict.new_tensor(_VOID_PREDICTION))
     predicted = estimate.predicted_nmse and {

@@ -1,7 +1,6 @@
 """`risnet bench`."""
 
 import json
-import platform
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
-from risnet.core.devices import resolve_device, threads
+from risnet.core.devices import name_of, resolve_device, threads
 from risnet.core.errors import check_choice, check_count, check_flags
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.execution import compiler_works
-from risnet.experiments.benchmark import joint, memory, timing
+from risnet.experiments.benchmark import counts, joint, memory, timing
 from risnet.experiments.benchmark.sizes import SIZES
 from risnet.io.atomic import check_writable, write_text
 
@@ -41,7 +40,7 @@ def _time(name: str, config: Config, device: torch.device, with_accuracy: bool) 
     print(flush=True)
     if not with_accuracy:
         return {"iteration_seconds": times}
-    arrivals = timing.to_accuracy(SIZES[name], device, "compiled" in times, times["numpy"])
+    arrivals = timing.to_accuracy(SIZES[name], device, "compiled" in times, config["repeats"])
     baseline = arrivals[1].seconds
     rows = [
         [
@@ -106,10 +105,26 @@ def _memory(name: str, config: Config, device: torch.device, count: int) -> dict
     return {"memory": [case._asdict() | x._asdict() for case, x in found.items()]}
 
 
+def _counts(device: torch.device) -> dict[str, Any]:
+    found = {name: counts.per_layer(name, device) for name in counts.CASES}
+    rows = [
+        [
+            name,
+            f"{x.operations:.0f}",
+            f"{x.reads:g}",
+            ", ".join(f"{n:g} {kind}" for kind, n in x.factorisations.items()),
+        ]
+        for name, x in found.items()
+    ]
+    print_table(["an eager layer at a fixed depth", "operations", "host reads", "factorisations"], rows)
+    print(flush=True)
+    return {name: x._asdict() for name, x in found.items()}
+
+
 def run(overrides: list[str]) -> None:
     config = load_config("bench", overrides)
     sizes, parts = _listed("sizes", config["sizes"], SIZES), _listed("parts", config["parts"], _PARTS)
-    check_flags(compile=config["compile"])
+    check_flags(compile=config["compile"], counts=config["counts"])
     check_count("repeats", config["repeats"])
     device = resolve_device(config["device"])
     count = (
@@ -117,11 +132,18 @@ def run(overrides: list[str]) -> None:
     )
     if config["output"] is not None:
         check_writable(Path(config["output"]))
-    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
-    machine = f"{hardware}, {count} threads, PyTorch {torch.__version__}, complex64"
+    machine = f"{name_of(device)}, {count} threads, PyTorch {torch.__version__}, complex64"
     print(f"{machine}\n", flush=True)
 
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, "machine": machine}
+
+    def save() -> None:
+        if config["output"] is not None:
+            write_text(Path(config["output"]), json.dumps(report, indent=1))
+
+    if config["counts"]:
+        report["counts"] = _counts(device)
+        save()
     for name in sizes:
         report[name] = {}
         if name != "ris32" and {"iteration", "accuracy"} & set(parts):
@@ -132,5 +154,4 @@ def run(overrides: list[str]) -> None:
                     report[name] |= _time(name, config, device, "accuracy" in parts)
         if "memory" in parts:
             report[name] |= _memory(name, config, device, count)
-        if config["output"] is not None:
-            write_text(Path(config["output"]), json.dumps(report, indent=1))
+        save()

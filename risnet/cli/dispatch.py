@@ -9,7 +9,6 @@ from typing import Any
 
 from risnet import __version__
 from risnet.cli.help import COMMANDS, command_help, overview
-from risnet.core.devices import keep_freed_memory
 from risnet.core.errors import InputError
 from risnet.core.interrupts import Interrupted, signals_interrupt
 
@@ -33,6 +32,8 @@ def _run(arguments: list[str]) -> int:
             raise InputError(
                 "--multirun is not used: `risnet sweep workers=N` spreads work with Hydra's launchers"
             )
+        from risnet.core.devices import keep_freed_memory  # PyTorch is slow to import.
+
         keep_freed_memory()
         return importlib.import_module(f"risnet.cli.{command}").run(overrides) or 0
     return 0

@@ -62,6 +62,10 @@ COMMANDS = {
         "Try the estimators on small random problems. It fails on a crash, a NaN or a trusted failure.",
         ["problems=500"],
     ),
+    "check": (
+        "Run every estimator and a training step on your device, against the CPU, for a bug report.",
+        ["device=cuda", "device=cuda compile=true draws=256"],
+    ),
     "bench": (
         "Measure time and memory against NumPy and against the matrix products alone.",
         ["sizes=[fig5] device=cpu", "sizes=[joint] threads=1"],

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from risnet.control.rate import Downlink, rates_of
 from risnet.core.algebra import cholesky, diagonal, eigen, identity, inverse
+from risnet.core.devices import on_host
 from risnet.core.power import abs2
-from risnet.core.trees import chunks, concatenate
+from risnet.core.trees import chunk_by_chunk, concatenate
 
 # All starts take the first steps, and the best few take the rest.
 _RANDOM_STARTS, _SINGLE_STARTS, _FIRST_STEPS = 32, 8, 40
@@ -233,7 +234,9 @@ def configuration(
         H * snr.sqrt(), U, D * snr.sqrt(), H_var * snr, U_var, D_var * snr, torch.ones_like(noise)
     )
     weights = (noise.new_ones(K) if weights is None else weights.to(noise)).expand(B, K)
-    size = _CHUNK_ENTRIES["cpu" if H.is_cpu else "other"] // ((_RANDOM_STARTS + _SINGLE_STARTS) * K * (L + M))
+    size = _CHUNK_ENTRIES["cpu" if on_host(H) else "other"] // (
+        (_RANDOM_STARTS + _SINGLE_STARTS) * K * (L + M)
+    )
     tree = {"link": link, "weights": weights, "theta": None if theta is None else theta.to(H)}
-    found = concatenate([_configure(bits=bits, **part) for part in chunks(tree, max(size, 1))])  # type: ignore[arg-type]
+    found = concatenate(list(chunk_by_chunk(lambda part: _configure(bits=bits, **part), tree, max(size, 1))))  # type: ignore[arg-type]
     return found._replace(theta=found.theta.to(dtype), precoder=(found.precoder * power**0.5).to(dtype))

@@ -1,17 +1,24 @@
 """The device, the threads and the allocator to compute with."""
 
 import ctypes
+import math
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 
 import torch
 
 from risnet.core.errors import InputError
 
+_AS_IF_ON_A_GPU = ContextVar("as_if_on_a_gpu", default=False)
+
 
 def resolve_device(name: str | torch.device) -> torch.device:
-    """`auto` is CUDA where there is one, and else the CPU. An absent device is refused."""
+    """`auto` is CUDA where there is one, and else the CPU: Apple's MPS has no double precision.
+
+    An absent device is refused.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -27,13 +34,42 @@ def resolve_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def on_host(x: torch.Tensor) -> bool:
+    """Whether reading x is free, and small chunks suit it. Every choice between two code paths asks here."""
+    return x.is_cpu and not _AS_IF_ON_A_GPU.get()
+
+
+@contextmanager
+def as_if_on_a_gpu() -> Iterator[None]:
+    """Take a GPU's code paths on any device, so that they can be counted and tested."""
+    token = _AS_IF_ON_A_GPU.set(True)
+    try:
+        yield
+    finally:
+        _AS_IF_ON_A_GPU.reset(token)
+
+
+def looks_after(layers: int) -> bool:
+    """Whether a loop of cheap layers may now ask which draws still run. That waits for the device."""
+    return layers % 10 == 0
+
+
+def free_bytes(device: torch.device) -> float:
+    """What PyTorch can still allocate on a GPU, its own cache included. Elsewhere it is infinite."""
+    if device.type != "cuda":
+        return math.inf
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def name_of(device: torch.device) -> str:
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
+
+
 def rounds_products(device: torch.device) -> bool:
     """Whether the process lets single-precision matrix products on `device` run in TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    try:
-        return backend.matmul.fp32_precision in ("tf32", "bf16")
-    except AttributeError:  # Before PyTorch 2.9.
-        return torch.get_float32_matmul_precision() != "highest"
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
 
 
 @contextmanager

@@ -40,9 +40,11 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         predicted_nmse: (B,) per channel, linear, from estimators with calibrated error bars.
         history: the means after each layer, (B, layers, ...) per channel, if asked for.
         verdict: (B,) the codes behind `trusted` and `reason`, from `risnet.estimate` or `risnet.judge`.
+        noise_seen: (B,) the noise that Y showed apart from any signal, or NaN, if the estimator looked.
     """
 
     verdict: Tensor | None = None
+    noise_seen: Tensor | None = None
 
     def __new__(
         cls,
@@ -55,12 +57,15 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         history: dict[str, Tensor] | None = None,
         *,
         verdict: Tensor | None = None,
+        noise_seen: Tensor | None = None,
     ) -> Self:
         estimate = super().__new__(
             cls, channels, converged, iterations, diverged, noise_var, predicted_nmse, history
         )
         if verdict is not None:
             estimate.verdict = verdict
+        if noise_seen is not None:
+            estimate.noise_seen = noise_seen
         return estimate
 
     def in_precision(self, dtype: torch.dtype) -> Self:

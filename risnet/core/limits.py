@@ -5,10 +5,12 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-
-import torch
+from typing import TYPE_CHECKING
 
 from risnet.core.errors import InputError
+
+if TYPE_CHECKING:  # The command's help reads text under this limit, and does not wait for PyTorch.
+    import torch
 
 DEFAULT_GIB = 16.0
 _SETTING = "RISNET_MAX_GIB"
@@ -28,7 +30,7 @@ def _host_bytes() -> float:
 
 
 def check_size(
-    what: str, size: float, remedy: str = "use fewer draws at a time", device: torch.device | None = None
+    what: str, size: float, remedy: str = "use fewer draws at a time", device: "torch.device | None" = None
 ) -> None:
     """Refuse `size` bytes if that exceeds the limit, or the memory of `device` (None is the host).
 
@@ -44,7 +46,10 @@ def check_size(
         raise InputError(
             f"{needs}, over the size limit of {limit:g} GiB: {remedy}, or raise the limit with {_SETTING}"
         )
-    on_cuda = device is not None and device.type == "cuda"
-    memory = torch.cuda.get_device_properties(device).total_memory if on_cuda else _host_bytes()
+    memory = _host_bytes()
+    if device is not None and device.type == "cuda":
+        from torch import cuda
+
+        memory = cuda.get_device_properties(device).total_memory
     if size > memory and _SETTING not in os.environ:
         raise InputError(f"{needs}, over the {memory / 2**30:.3g} GiB of memory here: {remedy}")

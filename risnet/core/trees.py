@@ -9,6 +9,7 @@ from torch import Tensor
 from risnet.core.records import Extended
 
 Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
@@ -47,6 +48,22 @@ def chunks(tree: Tree, size: int) -> Iterator[Tree]:
     """The draws, `size` at a time."""
     draws = max(len(x) for x in leaves(tree))
     return (select(tree, slice(start, start + size)) for start in range(0, draws, size))
+
+
+def chunk_by_chunk(work: Callable[[Tree], Result], tree: Tree, size: int) -> Iterator[Result]:
+    """`work` on the draws, `size` at a time. That is halved whenever the device runs out of memory."""
+    draws, done = max(len(x) for x in leaves(tree)), 0
+    while done < draws:
+        size = min(size, draws - done)
+        try:
+            result = work(select(tree, slice(done, done + size)))
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise
+            size //= 2
+        else:
+            done += size
+            yield result
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:

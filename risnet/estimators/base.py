@@ -8,16 +8,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from risnet.core.devices import exact_products
+from risnet.core import devices
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.limits import check_size
 from risnet.core.problem import AnyProblem, Design, Problem, known_link, lacks_link, sizes_of
-from risnet.core.trees import Tree, chunks, concatenate, map_tensors, move, select
+from risnet.core.trees import Tree, chunk_by_chunk, concatenate, map_tensors, move, select
 from risnet.estimators.domain import Domain
-from risnet.estimators.noise import with_measured_noise
 
 Progress = Callable[[float], Any]
+# Of a GPU's free memory, a chunk is planned to take this much. The allocator wastes some.
+_SHARE_OF_MEMORY = 0.5
 # Every estimator class that has been imported, by its `kind`.
 KINDS: dict[str, type["Estimator"]] = {}
 
@@ -37,7 +38,7 @@ class Estimator(nn.Module):
         oracle: it is meant to be handed the true H_RB in place of H_bar, and is labelled so.
         ambiguous_scale: it finds each RIS element's two channels only up to a common factor.
         fixed_depth: it runs a set number of layers, so `converged` says little.
-        chunk: draws solved together. None leaves that to `chunk_size`.
+        chunk: draws solved together. None leaves that to `chunk_size` and the free memory.
         settings: the constructor's arguments, for results and checkpoints.
         trained_on: what the weights were fitted to, if they come from a checkpoint.
     """
@@ -97,17 +98,23 @@ class Estimator(nn.Module):
             remedy,
             problem.Y.device,
         )
-        if self.trained_on is not None:
-            problem = with_measured_noise(problem)
-            if departures := self.trained_on.departures(problem):
+        fitting = _SHARE_OF_MEMORY * devices.free_bytes(problem.Y.device) / max(self.work_bytes(problem), 1)
+        size = self.chunk or int(max(1, min(self.chunk_size(problem), fitting)))
+        domain = self.trained_on
+
+        def solved(part: AnyProblem) -> Estimate:
+            nonlocal domain
+            estimate = self._solve_exactly(part, history, progress)
+            if domain is not None and (departures := domain.departures(part, estimate.noise_var)):
                 message = f"these weights are used far from their training data: {'; '.join(departures)}"
-                advice = "Train on your scenario, or use an untrained estimator"
-                warnings.warn(f"{message}. {advice}", ResultWarning, 3)
-        for part in chunks(problem, self.chunk or self.chunk_size(problem)):
-            yield self._solve_exactly(part, history, progress)
+                advice, domain = "Train on your scenario, or use an untrained estimator", None
+                warnings.warn(f"{message}. {advice}", ResultWarning, 5)
+            return estimate
+
+        yield from chunk_by_chunk(solved, problem, size)
 
     def _solve_exactly(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
-        with exact_products(problem.Y) as dtype:
+        with devices.exact_products(problem.Y) as dtype:
             estimate = self.solve(move(problem, dtype=dtype), history, progress)
         estimate = estimate if dtype == problem.Y.dtype else estimate.in_precision(problem.Y.dtype)
         return map_tensors(Tensor.resolve_conj, estimate)
@@ -132,7 +139,7 @@ class Estimator(nn.Module):
         return 0
 
     def chunk_size(self, problem: AnyProblem) -> int:
-        """How many draws of `problem` to solve together."""
+        """How many draws of `problem` to solve together, if memory allows."""
         return 32
 
     def cascade_only(self, problem: AnyProblem) -> bool:
@@ -143,8 +150,8 @@ class Estimator(nn.Module):
         """The pilots and RIS patterns that it needs for T slots. None takes any."""
         return None
 
-    def use_compile(self) -> None:
-        """Run under `torch.compile` from now on."""
+    def use_compile(self, how: bool | str = True) -> None:
+        """Run under `torch.compile` from now on, as `MessagePassing` does with `compile=how`."""
         raise InputError(f"compile applies to message passing, and not to {type(self).__name__}")
 
     def prepare_training(self) -> None:

@@ -12,9 +12,11 @@ _SNR_MARGIN_DB = 3.0
 _NO_LINK = " and no H_bar"
 
 
-def _snr_db(problem: AnyProblem) -> Tensor:
-    noise = noise_of(problem)[0]
-    return (10 * (signal_power(problem.Y, noise) / noise).log10()).clamp(max=200)
+def _snr_db(problem: AnyProblem, noise: Tensor | None) -> Tensor:
+    noise = (
+        noise_of(problem)[0] if noise is None or problem.noise_var is not None else noise.detach().double()
+    )
+    return (10 * (signal_power(problem.Y.detach(), noise) / noise).log10()).clamp(max=200)
 
 
 class Domain(NamedTuple):
@@ -25,10 +27,11 @@ class Domain(NamedTuple):
     snr_db: list[float]
 
     @staticmethod
-    def of(problem: AnyProblem) -> "Domain":
+    def of(problem: AnyProblem, noise: Tensor | None = None) -> "Domain":
+        """`noise` (B,) is what an estimator found, which spares measuring it again."""
         kind = "physical" if isinstance(problem, Problem) else "angular"
         kind += " with phases" * (phases_of(problem) is not None) + _NO_LINK * lacks_link(problem)
-        snr_db = _snr_db(problem)
+        snr_db = _snr_db(problem, noise)
         return Domain(
             kind,
             sizes_of(problem)._asdict(),
@@ -39,9 +42,10 @@ class Domain(NamedTuple):
         """For weights that have seen many sizes, with and without H_bar."""
         return self._replace(kind=self.kind.removesuffix(_NO_LINK), sizes={})
 
-    def departures(self, problem: AnyProblem) -> list[str]:
+    def departures(self, problem: AnyProblem, noise: Tensor | None = None) -> list[str]:
         """Each way in which `problem` is far from this domain, in words."""
-        seen = Domain.of(problem) if self.sizes else Domain.of(problem).of_any_size()
+        seen = Domain.of(problem, noise)
+        seen = seen if self.sizes else seen.of_any_size()
         found = [f"a {seen.kind} problem (trained on {self.kind})"] * (seen.kind != self.kind)
         for name, size in self.sizes.items():
             if not 1 / _SIZE_FACTOR <= seen.sizes[name] / size <= _SIZE_FACTOR:

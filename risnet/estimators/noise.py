@@ -70,13 +70,6 @@ def noise_of(problem: AnyProblem) -> tuple[Tensor, bool]:
     return measure_noise(problem)[0], has_silent_slots(problem)
 
 
-def with_measured_noise(problem: AnyProblem) -> AnyProblem:
-    """`problem`, with the noise filled in if that is absent and can be measured exactly."""
-    if problem.noise_var is None and has_silent_slots(problem):
-        return problem._replace(noise_var=measure_noise(problem)[0])
-    return problem
-
-
 def signal_power(Y: Tensor, noise: Tensor) -> Tensor:
     """(B,) power of Y without its noise, kept above what the noise's own fluctuation can hide."""
     power = mean_power(Y)

@@ -20,6 +20,8 @@ from risnet.core.limits import check_size
 from risnet.io.checkpoints import checkpoint_path
 
 _CASE_KEYS = ("scenario", "estimators", "parameter", "values", "second_parameter", "second_values")
+# The most draws in a GPU's unit of work, and the most entries in their sample.
+_GPU_BLOCK, _GPU_BLOCK_ENTRIES = 1024, 2**25
 # The memory that a draw's figures take in the summary, and a unit in the plan.
 _DRAW_BYTES, _UNIT_BYTES = 400, 1000
 
@@ -131,6 +133,14 @@ def points(config: Config) -> list[Point]:
             raise InputError("rate.power needs a physical scenario with noise, such as rician")
         build_estimator(point.estimator, f"methods.{point.name}")
     return found
+
+
+def block_for(config: Config, sweep: list[Point]) -> int:
+    """The draws in a unit when the command line names none: on a GPU, enough to fill it."""
+    if resolve_device(config["device"]).type == "cpu":
+        return int(config["block"])
+    fitting = _GPU_BLOCK_ENTRIES // max(build(point.scenario).entries(1) for point in sweep)
+    return int(max(config["block"], min(_GPU_BLOCK, fitting)))
 
 
 def under_overrides(config: Config, keys: Sequence[str]) -> Config:

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from risnet.core.errors import InputError, check_count, check_flags
+from risnet.core.errors import InputError, check_count
 from risnet.estimators.base import KINDS, Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.atomic import atomic_write
@@ -48,7 +48,7 @@ def describe(
     return {**record, "digest": _digest(record)}
 
 
-def rebuild(record: dict[str, Any], compile: bool = False, chunk: int | None = None) -> Estimator:
+def rebuild(record: dict[str, Any], compile: bool | str = False, chunk: int | None = None) -> Estimator:
     """The estimator that `describe` described, with frozen weights."""
     if record["kind"] not in KINDS:
         raise InputError(
@@ -63,9 +63,8 @@ def rebuild(record: dict[str, Any], compile: bool = False, chunk: int | None = N
         raise InputError(f"the checkpoint does not fit today's {record['kind']}: {cause}") from None
     if chunk is not None:
         estimator.chunk = check_count("chunk", chunk)
-    check_flags(compile=compile)
-    if compile:
-        estimator.use_compile()
+    if compile is not False:
+        estimator.use_compile(compile)
     return estimator.requires_grad_(False)
 
 
@@ -108,7 +107,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 def load_checkpoint(
     checkpoint: str | Path | None = None,
-    compile: bool = False,
+    compile: bool | str = False,
     chunk: int | None = None,
     module: str | None = None,
 ) -> Estimator:

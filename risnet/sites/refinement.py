@@ -70,8 +70,8 @@ def _least_squares(white: link.Whitening, target: Tensor) -> Tensor:
 def by_structured(problem: Problem) -> Refined:
     """Alternate the structured estimator's layers with generalised least squares."""
     module = Structured()
-    data, units, noise, learn_noise = normalise(problem)
-    routine, tuning = module.routine(problem.ris, data, learn_noise), module.tunings(noise)[0]
+    data, units, noise, _ = normalise(problem)
+    routine, tuning = module.routine(problem, data), module.tunings(noise)[0]
     state, size = initial_state(data, noise, module.max_clusters), module.chunk_size(problem)
     for index in range(_LAYERS):
         parts = zip(chunks(data, size), chunks(state, size), strict=True)

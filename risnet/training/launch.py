@@ -11,6 +11,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from risnet.config.compose import Config
 from risnet.config.objects import built
+from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, check_count
 from risnet.training.figures import TRAINED
 
@@ -55,6 +56,8 @@ def build_trainer(config: Config, folder: Path, callbacks: list[lightning.Callba
         raise InputError("trainer.callbacks must be a list of configs with a _target_")
     if "mixed" in str(options.get("precision")) or "16" in str(options.get("precision")):
         raise InputError("trainer.precision: message passing needs 32 bits or more")
+    if (name := options.get("accelerator", "auto")) in ("auto", "gpu", "mps"):  # Lightning would take MPS.
+        options["accelerator"] = resolve_device("cuda" if name == "gpu" else name).type
     options = built(options)
     extra = options.pop("callbacks", [])
     ours = {

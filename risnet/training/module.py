@@ -128,7 +128,8 @@ class Unfolding(lightning.LightningModule):
         loss = self._loss(self.estimator(batch.sample.problem), batch.sample)
         self.log("training/loss", loss, prog_bar=True, batch_size=len(batch.sample.problem.Y))
         self.log("training/skipped steps", float(self.skipped_steps), batch_size=1)
-        return loss
+        # DDP waits for a gradient of every weight, and a problem may leave some unused.
+        return loss + 0 * sum(weight.sum() for weight in self.parameters())
 
     def validation_step(self, batch: Batch) -> None:
         found = self._validation()

@@ -13,7 +13,7 @@ from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 
 HELD_OUT = "held_out"
-_LINK_WEIGHT = 0.3
+_LINK_WEIGHT, _PREDICTION_WEIGHT = 0.3, 0.15
 # Above this NMSE a draw's error counts three times, so that rare failures are felt.
 _TAIL = 0.1
 
@@ -27,18 +27,30 @@ def held_out_misfit(means: dict[str, Tensor], slots: dict[str, Tensor]) -> Tenso
     return mean_power(left) / mean_power(slots["Y"])
 
 
+def _misjudgement(estimate: Estimate, errors: dict[str, Tensor]) -> Tensor | float:
+    """How far the predicted errors are from the true ones. Without it, training trades them for accuracy."""
+    predicted = estimate.predicted_nmse or {}
+    gaps = [
+        (predicted[name] / x.detach()).log().square().mean()
+        for name, x in errors.items()
+        if name in predicted
+    ]
+    return _PREDICTION_WEIGHT * torch.stack(gaps).mean() if gaps else 0.0
+
+
 def loss_of(estimate: Estimate, truth: dict[str, Tensor], cascade_only: bool = False) -> Tensor:
     """Mean log error of the users' channels, heavier in the tail, plus some of the link's."""
     if "Y" in truth:
         return held_out_misfit(estimate.means, truth).log().mean()
     errors = score(estimate.means, truth)
-    if cascade_only:
-        return errors["cascade"].log().mean()
     if "G" in errors:
         # Single draws of the prior model can be empty, so errors are pooled before the logarithm.
         return errors["G"].mean().log() + errors["S"].mean().log()
+    if cascade_only:
+        return errors["cascade"].log().mean() + _misjudgement(estimate, {"cascade": errors["cascade"]})
     users = errors["H_UR"]
-    return (users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()).mean()
+    loss = users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()
+    return loss.mean() + _misjudgement(estimate, errors)
 
 
 def charted(estimator: Estimator, estimate: Estimate, sample: Sample) -> dict[str, Tensor]:

@@ -129,7 +129,7 @@ def test_joint_layers_never_read_a_value_or_leave_the_device(ris_shape):
     data, units = reduce(rician(T=30, ris_shape=ris_shape, phases="random", give_H_bar=False).problem)
     estimator, (model, state) = Joint(2, learnable=True).to("meta"), start(move(data, "meta"), ris_shape)
     for index in range(2):
-        state = layer(model, state, tuning := estimator._tuning(index, state.noise), index)
+        state = layer(model, state, tuning := estimator.tunings(state.noise)[index], index)
     channels, predicted = conclude(model, state, move(units, "meta"), (4, 3), tuning.pace)
     assert all(x.is_meta for x in (*leaves(channels), predicted["cascade"]))
 

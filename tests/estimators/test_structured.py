@@ -111,7 +111,7 @@ def test_the_users_solve_is_the_dense_gaussian_posterior(phases):
         U=torch.randn_like(state.U), spectra=link.Spectra(*(x * torch.rand_like(x) for x in state.spectra))
     )
     system, observed, D = linearise(data, state, 0 * state.covariance)
-    mean, errors = system.posterior(observed, state.U, Probes.of(data.Y, 2, 3, 4000), patient=True)
+    mean, errors = system.posterior(observed, state.U, Probes.of(data.Y, 2, 3, 4000), 20, patient=True)
 
     P, H, T = data.reflected(state.U)[0], (data.H_bar + D)[0], data.Y.shape[2]
     C_B, C_R = (A[0] * x @ A[0].mH for A, x in zip((data.A_B, data.A_R), state.spectra, strict=True))
@@ -143,7 +143,7 @@ def test_the_mixture_posterior_is_bayes_rule():
         )
     )
     message = Message(weighted[None, None], precision[None, None])
-    found, _ = mixture.denoise(message, mixture.Dictionary(factors, log_weights), beliefs, torch.ones(2))
+    found, _ = mixture.denoise(message, mixture.Dictionary(factors, log_weights, 8), beliefs, torch.ones(2))
 
     priors = 2 * (factors.mH @ factors + 0.1 * torch.eye(4, dtype=torch.float64))
     priors = torch.cat((priors, 2 * torch.eye(4).to(priors)[None]))  # The hypothesis of no cluster.

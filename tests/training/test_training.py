@@ -100,7 +100,7 @@ def test_a_killed_run_resumes_to_the_same_weights(finished, tmp_path):
             if trainer.global_step == 17:
                 raise SystemExit
 
-    options = "trainer.max_steps=30", "checkpoint_every=7"
+    options = "trainer.max_steps=30", "trainer.val_check_interval=15", "checkpoint_every=7"
     with pytest.raises(SystemExit):
         run(tmp_path, *options, callbacks=(Kill(),))
     assert distance(weights(tmp_path), weights(finished[0])) > 0.01
@@ -186,7 +186,7 @@ BAD_CHECKPOINTS = {
     "corrupt, or": lambda path: path.write_bytes(SHIPPED["rician"].read_bytes()[:900]),
     "plain weights": lambda path: torch.save(torch.nn.Linear(1, 1), path),
     "not a risnet checkpoint": lambda path: torch.save({"state_dict": {}}, path),
-    "newer than 1": altered(lambda record: record.update(format_version=2)),
+    "newer than 2": altered(lambda record: record.update(format_version=3)),
     "checksum": altered(lambda record: record["weights"]["offsets.per_layer"][3].add_(1)),
 }
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risnet.core.devices import looks_after
 from risnet.core.estimate import Gaussian
 from risnet.core.power import abs2
 from risnet.core.trees import where
@@ -12,7 +13,6 @@ from risnet.estimators.message_passing import planes
 from risnet.estimators.message_passing.damping import Control, damp
 from risnet.estimators.message_passing.priors import Prior, posterior
 
-_CHECK_EVERY = 10
 # Variances that fall as fast as the means settle can lock in a wrong support at high SNR.
 _VARIANCE_PACE = 0.3
 
@@ -74,7 +74,7 @@ def gamp(
         state, control = where(accepted, proposal, state), control.after(cost, accepted)
         best, least_cost = where(cost < least_cost, proposal, best), cost.fmin(least_cost)
         iterations, converged = iterations + ~converged, converged | (accepted & settled)
-        if done % _CHECK_EVERY == 0 and bool(converged.all()):
+        if tol > 0 and looks_after(done) and bool(converged.all()):
             break
     diverged = abs2(Y - state.predicted).sum((1, 2)) > 2 * abs2(Y).sum((1, 2))
     state = where(diverged, best, state)

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from risnet.core.devices import looks_after
 from risnet.core.errors import check_count, check_number
 from risnet.core.phases import dft_columns
 from risnet.core.power import abs2
@@ -43,9 +44,9 @@ class Parafac(ProtocolEstimator):
         state = Factors(seen.H_bar.expand(B, -1, -1), Y.new_zeros(B, L, K))
         converged = torch.zeros(B, dtype=torch.bool, device=Y.device)
         iterations = torch.zeros_like(converged, dtype=torch.int64)
-        for _ in range(self.layers):
+        for done in range(1, self.layers + 1):
             gram = state.H.mH @ state.H * pattern_gram * (K / length)
-            U = torch.linalg.solve(gram + regulariser, (phases.conj() * (state.H.mH @ Y)) @ X.mH)
+            U = torch.linalg.solve_ex(gram + regulariser, (phases.conj() * (state.H.mH @ Y)) @ X.mH)[0]
             new = Factors(ridge(Y, phases * (U @ X), seen.noise), U)
             changes = (
                 abs2(a - b).sum((1, 2)) / abs2(a).sum((1, 2)) for a, b in zip(new[:2], state[:2], strict=True)
@@ -53,6 +54,6 @@ class Parafac(ProtocolEstimator):
             settled = torch.stack(list(changes)).amax(0) < self.tol**2
             state = where(converged, state, new)
             iterations, converged = iterations + ~converged, converged | settled
-            if bool(converged.all()):
+            if looks_after(done) and bool(converged.all()):
                 break
         return Factors(state.H, state.U, converged, iterations)

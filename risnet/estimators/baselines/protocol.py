@@ -103,5 +103,5 @@ def ridge(Y: Tensor, A: Tensor, noise: Tensor) -> Tensor:
     gram = A @ A.mH if wide else A.mH @ A
     gram = gram + noise * torch.eye(gram.shape[-1], dtype=A.dtype, device=A.device)
     if wide:
-        return torch.linalg.solve(gram, Y @ A.mH, left=False)
-    return torch.linalg.solve(gram, Y, left=False) @ A.mH
+        return torch.linalg.solve_ex(gram, Y @ A.mH, left=False)[0]
+    return torch.linalg.solve_ex(gram, Y, left=False)[0] @ A.mH

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.arrays import Array
+from risnet.core.devices import looks_after
 from risnet.core.errors import check_count, check_number
 from risnet.core.power import abs2
 from risnet.core.problem import Problem
@@ -55,7 +56,7 @@ class SimultaneousOMP(CascadeEstimator):
             chosen.append(best)
             taken.append(running)
             running = running & (left > noise.flatten() * M * (T - step - 1))
-            if not bool(running.any()):
+            if looks_after(step + 1) and not bool(running.any()):
                 break
         index, used = torch.stack(chosen, 1), torch.stack(taken, 1)
         support = dictionary.take_along_dim(index[..., None], 1) * used[..., None]

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from risnet.core.devices import on_host
 from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate
 from risnet.core.metrics import cascade_nmse
@@ -15,7 +16,7 @@ from risnet.estimators import error_bars
 from risnet.estimators.base import Estimator, Progress, advanced, physical
 from risnet.estimators.joint.conclusion import conclude, in_problem_units, rough_nmse
 from risnet.estimators.joint.layer import ONE_BLOCK, UNTRAINED, Tuning, layer, tunings_of
-from risnet.estimators.joint.learned import LearnedUpdate
+from risnet.estimators.joint.learned import Schedule
 from risnet.estimators.joint.link import layers_link
 from risnet.estimators.joint.reduction import reduce
 from risnet.estimators.joint.state import State, is_small, start
@@ -47,7 +48,8 @@ class Joint(Estimator):
             error, and change that by less than this share each.
         learnable: make each layer's step and update rules learnable.
         chunk: draws processed together. None suits the size and the device.
-        networks: with `learnable`, two small networks also correct the update of the priors.
+        schedule: run exactly so many layers, with learnable numbers and two small networks of their own,
+            on all but small surfaces (up to L = 64 and K L = 384). Those run as they would without it.
     """
 
     kind = "joint"
@@ -58,15 +60,15 @@ class Joint(Estimator):
         tol: float = 0.08,
         learnable: bool = False,
         chunk: int | None = None,
-        networks: bool = False,
+        schedule: int | None = None,
     ) -> None:
-        super().__init__(layers=layers, tol=tol, learnable=learnable, networks=networks)
-        check_flags(learnable=learnable, networks=networks)
+        super().__init__(layers=layers, tol=tol, learnable=learnable, schedule=schedule)
+        check_flags(learnable=learnable)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.chunk = None if chunk is None else check_count("chunk", chunk)
         self.fixed_depth = self.tol == 0
         self.offsets = nn.Parameter(torch.zeros(self.layers, len(UNTRAINED))) if learnable else None
-        self.update = LearnedUpdate() if learnable and networks else None
+        self.schedule = None if schedule is None else Schedule(check_count("schedule", schedule))
 
     def check(self, problem: AnyProblem) -> None:
         problem = physical(problem, "the joint estimator")
@@ -83,21 +85,27 @@ class Joint(Estimator):
     def chunk_size(self, problem: AnyProblem) -> int:
         M, L, K, T = sizes_of(problem)
         entries = (L + M) * T + M * L + (K * L * max(K * L, T, min(M, L) * L) // 4 if is_small(K, L) else 0)
-        return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+        return max(1, _CHUNK_ENTRIES["cpu" if on_host(problem.Y) else "other"] // entries)
 
     def untrained(self) -> Estimator:
         return Joint(self.layers, self.tol)
 
     def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
-        tunings = self.tunings(problem.Y.real)
+        tunings = self.tunings(problem.Y.real, self._schedule_for(problem))
         return {
             "channels": [float(x.step) for x in tunings],
             "frequencies": [float(x.pace.turn) for x in tunings],
         }
 
-    def tunings(self, like: Tensor) -> list[Tuning]:
+    def _schedule_for(self, problem: AnyProblem) -> Schedule | None:
+        """A schedule learns to make up for few steps of conjugate gradients, and would overshoot without."""
+        _, L, K, _ = sizes_of(problem)
+        return None if is_small(K, L) else self.schedule
+
+    def tunings(self, like: Tensor, schedule: Schedule | None = None) -> list[Tuning]:
         """Each layer's numbers, typed and placed as the real `like`."""
-        return tunings_of(like, like.new_ones(self.layers, 1) if self.offsets is None else self.offsets.exp())
+        offsets = self.offsets if schedule is None else schedule.offsets
+        return tunings_of(like, like.new_ones(self.layers, 1) if offsets is None else offsets.exp())
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem, K = physical(problem, "the joint estimator"), problem.X.shape[1]
@@ -106,19 +114,20 @@ class Joint(Estimator):
         converged = torch.zeros_like(data.rough)
         diverged, iterations = converged.clone(), torch.zeros_like(converged, dtype=torch.int64)
         recent, means = deque([state] * 2, maxlen=2), []
-        tunings = self.tunings(state.noise)
-        family = ONE_BLOCK if self.update is None else ONE_BLOCK._replace(refit=self.update)
+        schedule = self._schedule_for(problem)
+        tunings, stops = self.tunings(state.noise, schedule), schedule is None and not self.fixed_depth
         for index, tuning in enumerate(tunings):
             running = ~(converged | diverged)
+            family = ONE_BLOCK if schedule is None else schedule.family(index)
             step = partial(layer, tuning=tuning, index=index, family=family)
-            proposal = advanced(step, model, state, None if self.fixed_depth else running)
+            proposal = advanced(step, model, state, running if stops else None)
             if proposal is state and not history:
                 break
             sums = [
                 x.detach().reshape(len(x), -1).sum(1).real for x in leaves(proposal) if x.dtype != torch.bool
             ]
             finite = torch.stack(sums).isfinite().all(0)
-            if index + 1 >= _LEAST_LAYERS and not self.fixed_depth:
+            if stops and index + 1 >= _LEAST_LAYERS:
                 converged = converged | (running & finite & _settled(recent[0], proposal, self.tol))
             state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
             iterations = iterations + running
@@ -136,10 +145,11 @@ class Joint(Estimator):
         channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         return Estimate(
             channels,
-            converged,
+            converged if schedule is None else ~diverged,
             iterations,
             diverged,
             noise_var,
             predicted,
             stack_layers(means) if history else None,
+            noise_seen=noise_var.masked_fill(data.rough, torch.nan) if problem.noise_var is None else None,
         )

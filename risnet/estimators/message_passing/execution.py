@@ -7,7 +7,8 @@ import functools
 import logging
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -18,39 +19,64 @@ from risnet.core.trees import Tree, map_tensors
 from risnet.estimators.message_passing.loop import Advance, Proposal, Run, advance, propose
 from risnet.estimators.message_passing.state import Model
 
+CUDA_GRAPHS = "cuda_graphs"
 # A sweep compiles one graph per problem size, more than Dynamo's default of 8.
 _MAX_GRAPHS = 256
 
 
-class Compiled:
-    """`function` as one graph per problem size. Falls back to eager, with a warning."""
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """The settings under which a layer may compile. They belong to the process, and are put back."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.available = function, True
+    def is_news(record: logging.LogRecord) -> bool:
+        return "c-shim" not in str(record.msg)
+
+    with warnings.catch_warnings(), ExitStack() as stack:
+        from torch._dynamo import config as dynamo
+        from torch._functorch import config as autograd
+
+        # The FFTs of large arrays are complex, and are meant to run outside the generated code.
+        warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
+        (logger := logging.getLogger("torch._inductor.ir")).addFilter(is_news)
+        stack.callback(logger.removeFilter, is_news)
+        limit = max(dynamo.recompile_limit, _MAX_GRAPHS)
+        stack.enter_context(dynamo.patch(recompile_limit=limit, enable_cpp_symbolic_shape_guards=True))
+        # Left to the backward pass, its compiling could neither have these settings nor fall back.
+        stack.enter_context(autograd.patch(force_non_lazy_backward_lowering=True))
+        yield
+
+
+class Compiled:
+    """`function` as one graph per problem size, and `replayed` as a CUDA graph. It falls back to eager."""
+
+    def __init__(self, function: Callable[..., Any], replayed: bool = False) -> None:
+        self.function, self.replayed, self.available = function, replayed, True
         # On a CPU a chunk is small, and launching its kernels from Python would be a tenth of the time.
         options: dict[str, Any] = {
             "size_asserts": False,
             "inplace_buffers": False,
             "cpp_wrapper": function is propose,
+            "triton.cudagraphs": replayed,
         }
         self._graph = torch.compile(function, fullgraph=True, dynamic=False, options=options)
         self._marked: Callable[[], Tensor | None] = lambda: None
-        torch._dynamo.config.cache_size_limit = max(torch._dynamo.config.cache_size_limit, _MAX_GRAPHS)
-        torch._dynamo.config.enable_cpp_symbolic_shape_guards = True
-        # The FFTs of large arrays are complex, and are meant to run outside the generated code.
-        logging.getLogger("torch._inductor.ir").addFilter(lambda record: "c-shim" not in str(record.msg))
-        warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
 
     def __call__(self, model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Any:
-        if self.available and model.Y.shape[0] > 1:
+        if self.available and (model.Y.shape[0] > 1 or self.replayed):
             # Inference drops finished draws, so its graph takes any number. Outputs inherit the mark.
-            if self._marked() is not model.Y and not torch.is_grad_enabled():
+            if self._marked() is not model.Y and not torch.is_grad_enabled() and not self.replayed:
                 map_tensors(_mark_draws, {"model": model, "run": run, "offsets": offsets})
                 self._marked = weakref.ref(model.Y)
             try:
                 return self._graph(model, run, tol, offsets)
-            except torch._dynamo.exc.BackendCompilerFailed as error:
-                reason = str(error.inner_exception).strip().partition("\n")[0]
+            except (
+                torch._dynamo.exc.TorchDynamoException,
+                torch._dynamo.exc.FailOnRecompileLimitHit,
+            ) as error:
+                cause = getattr(error, "inner_exception", error)
+                if isinstance(cause, torch.OutOfMemoryError):  # A smaller chunk may well compile.
+                    raise cause from None
+                reason = str(cause).strip().partition("\n")[0] or type(cause).__name__
                 warnings.warn(f"torch.compile failed, so risnet runs in eager mode: {reason}", stacklevel=2)
                 self.available = False
         return self.function(model, run, tol, offsets)
@@ -89,15 +115,30 @@ def _commit_by_rows(
     return proposed._replace(state=state, best=_overwrite(improved, run.state.output, run.best))
 
 
-def executor(compile: bool, on_cpu: bool, with_gradients: bool) -> Advance:
+def _for_inference(compile: bool | str, on_cpu: bool) -> Compiled:
+    return compiled(propose, False) if on_cpu else compiled(advance, compile == CUDA_GRAPHS)
+
+
+def executor(compile: bool | str, on_cpu: bool, with_gradients: bool) -> Advance:
     """The best way to run `advance` in this situation."""
-    if on_cpu and not with_gradients:
-        return functools.partial(_commit_by_rows, compiled(propose) if compile else propose)
-    if compile:
-        return compiled(advance)
-    return _recomputed if with_gradients else advance
+    if with_gradients:
+        return compiled(advance, False) if compile else _recomputed
+    if on_cpu:
+        return functools.partial(_commit_by_rows, _for_inference(compile, on_cpu) if compile else propose)
+    return _for_inference(compile, on_cpu) if compile else advance
 
 
-def compiler_works(on_cpu: bool) -> bool:
+def execute(compile: bool | str, on_cpu: bool, with_gradients: bool, loop: Callable[[Advance], Tree]) -> Tree:
+    """What `loop` returns when it is handed the `executor`."""
+    with torch.set_grad_enabled(with_gradients), _compiling() if compile else nullcontext():
+        step = executor(compile, on_cpu, with_gradients)
+        if not (isinstance(step, Compiled) and step.replayed):
+            return loop(step)
+        # The layers of one step hand their outputs on in place, and the next step overwrites them all.
+        torch.compiler.cudagraph_mark_step_begin()
+        return map_tensors(torch.clone, loop(step))
+
+
+def compiler_works(on_cpu: bool, compile: bool | str = True) -> bool:
     """False once compiling for inference has failed."""
-    return compiled(propose if on_cpu else advance).available
+    return _for_inference(compile, on_cpu).available

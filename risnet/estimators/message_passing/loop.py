@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risnet.core.devices import looks_after
 from risnet.core.trees import concatenate, map_tensors, select, where
 from risnet.estimators.base import Progress
 from risnet.estimators.message_passing.damping import Control
@@ -13,8 +14,6 @@ from risnet.estimators.message_passing.layer import layer
 from risnet.estimators.message_passing.planes import total
 from risnet.estimators.message_passing.state import Gains, Model, Output, State, Steps
 
-# Layers between two looks at which draws are still running. Each look synchronises with the host.
-_CHECK_EVERY = 10
 # Normalised channels have entries of order 1. A mean square past this is a blow-up.
 _BLOWN_UP = 1e6
 # How many numbers `_signals` reports.
@@ -176,7 +175,7 @@ def unroll(
         run = step(model, run, tolerance, None if offsets is None else offsets[:, done - 1].contiguous())
         if watch is not None:
             watch(run.state.output)
-        if done % _CHECK_EVERY:
+        if not looks_after(done):
             continue
         if may_drop:
             running = int(run.status.running.sum())

@@ -1,11 +1,13 @@
 """Algorithm 1 of Liu, Yuan and Zhang (2020) as an unrolled module."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.core.devices import on_host
 from risnet.core.errors import InputError, check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2
@@ -15,7 +17,7 @@ from risnet.core.trees import leaves, stack_layers, where
 from risnet.estimators.base import Estimator, Progress, no_progress
 from risnet.estimators.baselines.regression import Oracle
 from risnet.estimators.message_passing import planes
-from risnet.estimators.message_passing.execution import executor
+from risnet.estimators.message_passing.execution import CUDA_GRAPHS, execute
 from risnet.estimators.message_passing.learned import LearnedOffsets
 from risnet.estimators.message_passing.loop import Outcome, Run, advance, choose_steps, unroll
 from risnet.estimators.message_passing.scaling import (
@@ -50,7 +52,8 @@ class MessagePassing(Estimator):
         grid_ratio: oversampling of the angular grids of a physical problem (the paper's eta).
         learnable: give each layer learnable factors on its three damping steps.
         learn_gains: with `learnable`, also on the priors and the terms listed in `Gains`.
-        compile: run the layer under `torch.compile`.
+        compile: run the layer under `torch.compile`. At a fixed depth, "cuda_graphs" also replays a
+            GPU's launches in inference.
         chunk: draws iterated together. None suits the size and the device.
         kappa: the Rician factor of a physical problem, which gives H_RB's power from H_bar's. None is 9.
     """
@@ -72,7 +75,7 @@ class MessagePassing(Estimator):
         grid_ratio: float = 2.0,
         learnable: bool = False,
         learn_gains: bool = True,
-        compile: bool = False,
+        compile: bool | str = False,
         chunk: int | None = None,
         kappa: float | None = None,
     ) -> None:
@@ -82,7 +85,7 @@ class MessagePassing(Estimator):
             layers=layers, tol=tol, damping=damping, restarts=restarts, seed=seed, grid_ratio=grid_ratio,
             **priors._asdict(), **flags,
         )  # fmt: skip
-        check_flags(compile=compile, **flags)
+        check_flags(**flags)
         for name, value in priors._asdict().items():
             if value is not None:
                 check_number(name, value, 0, *((1, "(]") if name.startswith("lambda") else (np.inf, "()")))
@@ -93,13 +96,17 @@ class MessagePassing(Estimator):
         self.restarts, self.seed = check_count("restarts", restarts), check_count("seed", seed, least=0)
         self.grid_ratio = check_number("grid_ratio", grid_ratio, 1, 16, "[]")
         self.chunk = None if chunk is None else check_count("chunk", chunk)
-        self.priors, self.learn_priors, self.compiles = priors, learn_priors, compile
-        self.fixed_depth = self.tol == 0
+        self.priors, self.learn_priors, self.fixed_depth = priors, learn_priors, self.tol == 0
+        self.use_compile(compile)
 
         self.offsets = LearnedOffsets(self.layers, learn_gains) if learnable else None
 
-    def use_compile(self) -> None:
-        self.compiles = True
+    def use_compile(self, how: bool | str = True) -> None:
+        if not isinstance(how, bool) and how != CUDA_GRAPHS:
+            raise InputError(f"compile must be true or false, or {CUDA_GRAPHS}, not {how!r}")
+        if how == CUDA_GRAPHS and not self.fixed_depth:
+            raise InputError(f"compile={CUDA_GRAPHS} needs a fixed depth: set tol=0, or use compile=true")
+        self.compiles = how
 
     def prepare_training(self) -> None:
         super().prepare_training()
@@ -125,7 +132,7 @@ class MessagePassing(Estimator):
 
     def chunk_size(self, problem: AnyProblem) -> int:
         entries = self._entries(problem)
-        if not problem.Y.is_cpu:
+        if not on_host(problem.Y):
             return max(2, _GPU_ENTRIES // entries)
         return max(2, torch.get_num_threads() * _CPU_ENTRIES // entries)
 
@@ -168,7 +175,6 @@ class MessagePassing(Estimator):
         with_gradients = torch.is_grad_enabled() and any(
             x.requires_grad for x in leaves({"model": model, "offsets": offsets, "scaled": scaled})
         )
-        step = executor(self.compiles, model.Y.is_cpu, with_gradients)
 
         layers: list[dict[str, Tensor]] = []
 
@@ -181,10 +187,11 @@ class MessagePassing(Estimator):
         kept: tuple[Estimate, Tensor] | None = None
         for restart in range(self.restarts):
             run = self.start(scaled, model, restart)
-            with torch.set_grad_enabled(with_gradients):
-                outcome = unroll(
-                    step, model, run, self.layers, self.tol, offsets, watch if history else None, report
-                )
+            loop = partial(
+                unroll, model=model, run=run, layers=self.layers, tol=self.tol, offsets=offsets,
+                watch=watch if history else None, progress=report,
+            )  # fmt: skip
+            outcome = execute(self.compiles, on_host(model.Y), with_gradients, loop)
             estimate, cost = _conclude(problem, scaled, model, outcome)
             if history:
                 estimate = estimate._replace(history=stack_layers(layers))

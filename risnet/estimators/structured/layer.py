@@ -59,13 +59,14 @@ class Routine(NamedTuple):
 
     Attributes:
         probes: one sample's worth, for the users' error in the spectra.
-        sweeps: updates of the spectra.  patient: as in `System.posterior`.
+        sweeps: updates of the spectra.  steps, patient: as in `System.posterior`.
     """
 
     dictionary: Dictionary
     probes: Probes
     learn_noise: bool
     sweeps: int
+    steps: int
     patient: bool
 
 
@@ -130,7 +131,7 @@ def layer(data: Data, old: State, routine: Routine, tuning: Tuning, early: bool)
     """Solve for the users, weigh their clusters, and refit D's spectra and the noise."""
     system, observed, D = linearise(data, old, tuning.doubt * old.covariance)
     white = system.white
-    joint, errors = system.posterior(observed, old.U, routine.probes, routine.patient)
+    joint, errors = system.posterior(observed, old.U, routine.probes, routine.steps, routine.patient)
     message = system.message(joint)
     posterior, beliefs = denoise(message, routine.dictionary, old.beliefs, tuning.pooling)
     U = old.U + tuning.steps[0] * (posterior.mean[..., 0].mT - old.U)

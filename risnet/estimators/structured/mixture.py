@@ -14,18 +14,20 @@ from risnet.core.algebra import diagonal, hermitian, identity, inverse_and_log_d
 from risnet.core.power import abs2
 from risnet.estimators.structured.users import Message
 
-# Clusters that pass the screening and are weighed exactly, per user and hypothesis.
-CANDIDATES = 8
 LEAST_BACKGROUND, _FIRST_BACKGROUND = 1e-4, 0.2
 # The most that the users' mean power may be, as a multiple of what Y's power suggests.
 _MOST_POWER = 3.0
 
 
 class Dictionary(NamedTuple):
-    """Cluster factors (C, rank, L) and their prior log-probabilities (C,)."""
+    """Cluster factors (C, rank, L) and their prior log-probabilities (C,).
+
+    So many `candidates` pass the screening and are weighed exactly, per user and hypothesis.
+    """
 
     factors: Tensor
     log_weights: Tensor
+    candidates: int
 
 
 class Beliefs(NamedTuple):
@@ -96,7 +98,7 @@ def _weigh(
         image = precision.to(leading.dtype) @ columns.conj()
         gain = 1 + power[..., None] * image.mul_(columns).sum(-2).real.clamp(min=0)
         score = power[..., None] * abs2(weighted[..., 0] @ dictionary.factors[:, 0].mT) / gain - gain.log()
-        chosen = (score + dictionary.log_weights).topk(min(CANDIDATES, len(leading))).indices
+        chosen = (score + dictionary.log_weights).topk(min(dictionary.candidates, len(leading))).indices
 
     # A candidate is F^H z with z ~ CN(0, power I); F is (B, K, candidates, rank, L).
     F = dictionary.factors[chosen]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from risnet.core.algebra import diagonal
-from risnet.core.arrays import Array
+from risnet.core.devices import on_host
 from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
@@ -36,13 +36,26 @@ from risnet.estimators.structured.mixture import Dictionary
 from risnet.estimators.structured.users import Probes
 
 _GRID_RATIO = 2
-_ERROR_SAMPLES, _LEAN_ERROR_SAMPLES = 16, 6
+_LEAST_CLUSTERS = 170
 # The signal begins to stand clear of the noise at this SNR per entry, and does so wholly at twice that.
 _CLEAR_SNR = 4.0
 # Below this, H_UR would gain little more, and H_RB would lose.
 _LEAST_CLEAR = 0.7
 _OPTIMISM = error_bars.Optimism(unmeasured=1.9, crowded=1.5, constant=0.0)
 _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
+
+
+class Effort(NamedTuple):
+    """A layer's precision, its counts as in `Routine` and `Dictionary`, and the error bars' samples."""
+
+    dtype: torch.dtype
+    sweeps: int
+    steps: int
+    candidates: int
+    samples: int
+
+
+_FULL, _LEAN = Effort(torch.complex128, 2, 20, 8, 16), Effort(torch.complex64, 1, 14, 4, 6)
 
 
 class Units(NamedTuple):
@@ -65,9 +78,8 @@ class Structured(Estimator):
         learnable: make each layer's damping and update rules, and the prior over directions, learnable.
         oracle: take H_bar to be all of H_RB. Sweeps and the command then pass the true H_RB.
         chunk: draws processed together. None suits the size and the device.
-        lean: make a layer cheap, for training to make up for: complex64 in place of complex128, which
-            caps the SNR at 40 dB, one update of the fast part's spectra in place of two, and fewer
-            samples behind the error bars.
+        lean: make a layer cheap, for training to make up for. It computes in complex64 and not complex128,
+            which caps the SNR at 40 dB, and takes fewer steps of each kind.
     """
 
     kind = "structured"
@@ -89,7 +101,7 @@ class Structured(Estimator):
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.max_clusters = check_count("max_clusters", max_clusters)
         self.chunk = None if chunk is None else check_count("chunk", chunk)
-        self.oracle, self.lean, self.fixed_depth = oracle, lean, self.tol == 0
+        self.oracle, self.effort, self.fixed_depth = oracle, _LEAN if lean else _FULL, self.tol == 0
         knobs = sum(map(len, UNTRAINED.values()))
         self.tuning_offsets = nn.Parameter(torch.zeros(self.layers, knobs)) if learnable else None
         self.direction_offsets = nn.Parameter(torch.zeros(BANDS * SECTORS)) if learnable else None
@@ -102,24 +114,35 @@ class Structured(Estimator):
 
     def work_bytes(self, problem: AnyProblem) -> float:
         M, L, K, T = sizes_of(problem)
-        if phases_of(problem) is None and (problem.noise_var is not None or has_silent_slots(problem)):
+        if phases_of(problem) is None and not learns_noise(problem):
             T = min(T, K)
-        return 16.0 * ((42 * K + 4 * T) * L**2 + 8 * (T**2 + M**2) + (4 * K * L + 60 * (L + M)) * T)
+        # On a small surface the clusters and the samples of the errors outweigh all else.
+        few = K * (_LEAST_CLUSTERS * (L + 3) + 200 * L) + 100 * M * T
+        return 16.0 * (few + (42 * K + 4 * T) * L**2 + 8 * (T**2 + M**2) + (4 * K * L + 60 * (L + M)) * T)
 
     def chunk_size(self, problem: AnyProblem) -> int:
         problem = physical(problem, "the structured estimator")
         M, L, K, T = sizes_of(problem)
         entries = (4 * K + T) * L**2 + M**2 + T**2
-        return max(1, _CHUNK_ENTRIES["cpu" if problem.Y.is_cpu else "other"] // entries)
+        return max(1, _CHUNK_ENTRIES["cpu" if on_host(problem.Y) else "other"] // entries)
 
-    def routine(self, ris: Array, data: Data, learn_noise: bool) -> Routine:
+    def routine(self, problem: Problem, data: Data) -> Routine:
         """What the layers need beside `data`, on its device and in its precision."""
-        factors, log_weights, regions = (torch.as_tensor(x, device=data.Y.device) for x in clusters(ris))
+        factors, log_weights, regions = (
+            torch.as_tensor(x, device=data.Y.device) for x in clusters(problem.ris)
+        )
         if self.direction_offsets is not None:
             log_weights = (log_weights + self.direction_offsets.to(log_weights)[regions]).log_softmax(0)
-        dictionary = in_precision(Dictionary(factors, log_weights), data.Y.dtype)
-        probes = Probes.of(data.Y, data.X.shape[1], ris.size, 1)
-        return Routine(dictionary, probes, learn_noise, 1 if self.lean else 2, not self.fixed_depth)
+        dictionary = in_precision(Dictionary(factors, log_weights, self.effort.candidates), data.Y.dtype)
+        probes = Probes.of(data.Y, data.X.shape[1], problem.ris.size, 1)
+        return Routine(
+            dictionary,
+            probes,
+            learns_noise(problem),
+            self.effort.sweeps,
+            self.effort.steps,
+            not self.fixed_depth,
+        )
 
     def tunings(self, like: Tensor) -> list[Tuning]:
         """Each layer's numbers, typed and placed as the real `like`."""
@@ -137,10 +160,8 @@ class Structured(Estimator):
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
-        data, units, noise, learn_noise = normalise(
-            problem, torch.complex64 if self.lean else torch.complex128
-        )
-        routine = self.routine(problem.ris, data, learn_noise)
+        data, units, noise, seen = normalise(problem, self.effort.dtype)
+        routine = self.routine(problem, data)
         state = initial_state(data, noise, self.max_clusters)
 
         def certain(state: State) -> State:
@@ -168,9 +189,7 @@ class Structured(Estimator):
             if history:
                 means.append(_restore(data, units, state.U, _fast_part(data, state)))
 
-        channels, predicted = _conclude(
-            data, units, state, _LEAN_ERROR_SAMPLES if self.lean else _ERROR_SAMPLES, routine.patient
-        )
+        channels, predicted = _conclude(data, units, state, routine, self.effort.samples)
         noise = state.noise * units.Y.square()
         hidden = error_bars.hidden_factors(problem, channels["H_RB"].mean) * (1 - data.anchor.paper_like)
         factor = error_bars.overfit(problem, channels, noise, _OPTIMISM)
@@ -181,27 +200,34 @@ class Structured(Estimator):
         estimate = Estimate(
             map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
             converged, iterations, diverged, noise, predicted,
-            stack_layers(means) if history else None,
+            stack_layers(means) if history else None, noise_seen=seen,
         )  # fmt: skip
         return move(estimate, dtype=problem.Y.dtype)
 
 
-def _first_noise(problem: Problem) -> tuple[Tensor, bool]:
-    """The noise (B|1,), and whether it needs no refining."""
+def _first_noise(problem: Problem) -> tuple[Tensor, Tensor | None]:
+    """The noise (B|1,) to start from, and `Estimate.noise_seen`."""
     if problem.noise_var is not None:
-        return problem.noise_var.double(), True
+        return problem.noise_var.double(), None
     noise, measured = measure_noise(problem)
     # With few singular values a guess may be all signal. The layers soon raise one that is too low.
     most = max(0.1, 1 - 2 / min(problem.Y.shape[1:])) * mean_power(problem.Y)
-    return torch.where(measured, noise, noise.minimum(most)), has_silent_slots(problem)
+    return torch.where(measured, noise, noise.minimum(most)), noise.masked_fill(~measured, torch.nan)
 
 
-def normalise(problem: Problem, dtype: torch.dtype = torch.complex128) -> tuple[Data, Units, Tensor, bool]:
-    """Unit-power X, phases, H_bar and users; the noise (B,); and whether it is still to be learned."""
+def learns_noise(problem: AnyProblem) -> bool:
+    """Whether the layers refine the noise, since it is neither given nor measured exactly."""
+    return problem.noise_var is None and not has_silent_slots(problem)
+
+
+def normalise(
+    problem: Problem, dtype: torch.dtype = torch.complex128
+) -> tuple[Data, Units, Tensor, Tensor | None]:
+    """Unit-power X, phases, H_bar and users; the noise (B,); and `Estimate.noise_seen`."""
     problem = move(problem, dtype=torch.complex128)
     Y, X, H_bar, phases = problem.Y, problem.X, known_link(problem), problem.phases
     (B, _, T), K, L = Y.shape, X.shape[1], H_bar.shape[2]
-    noise, exact = _first_noise(problem)
+    noise, seen = _first_noise(problem)
     H_unit, X_unit = mean_power(H_bar).sqrt(), mean_power(X).sqrt()
     X, H_bar = in_units(X, 1 / X_unit), in_units(H_bar, 1 / H_unit)
     Y_unit = (signal_power(Y, noise) / (K * L)).sqrt()
@@ -209,7 +235,7 @@ def normalise(problem: Problem, dtype: torch.dtype = torch.complex128) -> tuple[
     if phases is not None:
         phase_unit = mean_power(phases).sqrt()
         phases, U_unit = in_units(phases, 1 / phase_unit), U_unit / phase_unit
-    elif exact and T > K:
+    elif T > K and not learns_noise(problem):
         # Outside the row space of X there is only noise.
         rows = torch.linalg.qr(X.mH).Q
         Y, X = Y @ rows, X @ rows
@@ -218,7 +244,7 @@ def normalise(problem: Problem, dtype: torch.dtype = torch.complex128) -> tuple[
     noise = (noise / Y_unit.square()).clamp(min=least_noise(X.to(dtype), L)).expand(B)
     clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(_LEAST_CLEAR, 1)
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K), clear)
-    return in_precision(data, dtype), Units(H_unit, U_unit, Y_unit), noise.to(dtype.to_real()), not exact
+    return in_precision(data, dtype), Units(H_unit, U_unit, Y_unit), noise.to(dtype.to_real()), seen
 
 
 def _fast_part(data: Data, state: State) -> Tensor:
@@ -233,7 +259,7 @@ def _restore(data: Data, units: Units, U: Tensor, D: Tensor) -> dict[str, Tensor
 
 
 def _conclude(
-    data: Data, units: Units, state: State, samples: int, patient: bool
+    data: Data, units: Units, state: State, routine: Routine, samples: int
 ) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
     """Both channels with their variances, and the NMSE that those predict.
 
@@ -241,7 +267,9 @@ def _conclude(
     """
     system, observed, D = linearise(data, state, state.covariance)
     H, U = data.H_bar + D, state.U
-    _, U_errors = system.posterior(observed, U, Probes.of(data.Y, U.shape[2], U.shape[1], samples), patient)
+    _, U_errors = system.posterior(
+        observed, U, Probes.of(data.Y, U.shape[2], U.shape[1], samples), routine.steps, routine.patient
+    )
     H_errors = -system.white.fast_part(system.predict(U_errors))
 
     U_var = diagonal(state.covariance).mT.clamp(min=0)

@@ -11,9 +11,7 @@ from risnet.core.power import abs2
 from risnet.core.sampling import complex_normal
 from risnet.estimators.structured.link import Data, Whitening
 
-# With fewer pilots than users only the priors tell the users apart, and the solver needs longer.
-_STEPS, _STEPS_WITH_FEW_PILOTS = 20, 40
-# Phases that barely determine the users need longer still. The solver then goes on, up to this many steps,
+# Phases that barely determine the users need many steps. The solver then goes on, up to this many,
 # while a round of them gains this share of the posterior's variance. With fewer measurements than
 # unknowns, going on would only follow the fitted priors further.
 _MOST_STEPS, _ROUND, _GAIN = 160, 10, 0.004
@@ -115,7 +113,7 @@ class System:
         slots = self._to_slots(_as_rows(U))
         return _as_columns((slots.flatten(1, 2) @ self.H.mT).unflatten(1, slots.shape[1:3]))
 
-    def _solve(self, target: Tensor, start: Tensor, patient: bool) -> Tensor:
+    def _solve(self, target: Tensor, start: Tensor, steps: int, patient: bool) -> Tensor:
         """The joint posterior covariance times `target` (B, K, n, L). `start` is a guess."""
 
         def apply(U: Tensor) -> Tensor:
@@ -131,7 +129,8 @@ class System:
         direction = residual @ self.covariance.mT
         energy = dot(residual, direction)
         (_, K, T), L = self.data.X.shape, target.shape[3]
-        least, goes_on = _STEPS_WITH_FEW_PILOTS if T < K else _STEPS, patient and self.data.phases is not None
+        # With fewer pilots than users only the priors tell the users apart, and the solver needs longer.
+        least, goes_on = 2 * steps if T < K else steps, patient and self.data.phases is not None
         running, marked = torch.ones_like(energy), torch.zeros_like(energy)
         gained = marked
         for step in range(_MOST_STEPS if goes_on else least):
@@ -154,12 +153,12 @@ class System:
         return U
 
     def posterior(
-        self, observed: Tensor, guess: Tensor, probes: Probes, patient: bool
+        self, observed: Tensor, guess: Tensor, probes: Probes, steps: int, patient: bool
     ) -> tuple[Tensor, Tensor]:
         """The joint mean (B, L, K) given `observed` (B, M, T), and samples (n, B, L, K) of its error.
 
         A sample is the solution for `probes`, coloured as the model has its noise.
-        A `patient` solver goes on while it gains, which the host has to ask the device.
+        A `patient` solver goes on after its `steps` while it gains, which the host has to ask the device.
         """
         white, (in_data, in_prior, in_penalty) = self.white, probes
 
@@ -173,7 +172,9 @@ class System:
         added = self._from_slots(in_penalty * self.penalty.sqrt()[:, :, None, None])
         added, first = added + in_prior @ cholesky(self.prior_precision).mT, guess.mT[:, :, None]
         target = self._from_slots(slots) + torch.cat((torch.zeros_like(first), added), 2)
-        solved = _as_columns(self._solve(target, torch.cat((first, torch.zeros_like(added)), 2), patient))
+        solved = _as_columns(
+            self._solve(target, torch.cat((first, torch.zeros_like(added)), 2), steps, patient)
+        )
         return solved[0], solved[1:]
 
     def message(self, U: Tensor) -> Message:

@@ -9,7 +9,7 @@ from risnet.core.metrics import decibels, score
 from risnet.estimators.joint.module import Joint
 from risnet.experiments.benchmark.floor import Recorder
 from risnet.experiments.benchmark.sizes import pilots_alone
-from risnet.experiments.benchmark.timing import seconds
+from risnet.experiments.benchmark.timing import interleaved
 
 # (ris_shape, T): with the default settings; and at a fixed depth, up to ten times the usual L and T.
 USUAL = (((8, 8), 256), ((16, 16), 512), ((32, 32), 1024))
@@ -39,8 +39,8 @@ def timing(
     problem, draws = problem._replace(noise_var=None), len(problem.Y)
     with Recorder(once_each=True) as recorder:
         result = estimator(problem)
-    contenders = partial(estimator, problem), recorder.repeat
-    rounds = [[seconds(work, device) / draws for work in contenders] for _ in range(repeats)]
+    taken, floor = (
+        x / draws for x in interleaved([partial(estimator, problem), recorder.repeat], device, repeats)
+    )
     error_db = float(decibels(score(result.means, truth)["cascade"].mean()))
-    taken, floor = map(min, zip(*rounds, strict=True))
     return Timing(ris_shape, T, float(result.iterations.double().mean()), error_db, taken, floor)

@@ -1,7 +1,8 @@
 """Time per iteration, and time to a given accuracy."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,12 +11,13 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from risnet.channels.rician import RicianScenario
+from risnet.core.devices import on_host
 from risnet.core.metrics import decibels, score
 from risnet.core.problem import AnyProblem, Problem, Sample
 from risnet.core.trees import move, select
 from risnet.estimators.base import Estimator, no_progress
 from risnet.estimators.message_passing import planes
-from risnet.estimators.message_passing.execution import executor
+from risnet.estimators.message_passing.execution import execute
 from risnet.estimators.message_passing.loop import unroll
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.message_passing.scaling import restore_means
@@ -24,7 +26,7 @@ from risnet.estimators.structured.module import Structured
 from risnet.experiments.benchmark.floor import products_alone
 from risnet.experiments.benchmark.plain import plain_algorithm1
 from risnet.experiments.benchmark.sizes import Size
-from risnet.io.checkpoints import SHIPPED, load_checkpoint
+from risnet.io.checkpoints import load_checkpoint
 
 MARGIN_DB = 0.2
 _DAMPINGS: dict[str, tuple[float | str, ...]] = {
@@ -44,6 +46,12 @@ def seconds(work: Callable[[], Any], device: torch.device) -> float:
     return now() - start
 
 
+def interleaved(contenders: Sequence[Callable[[], Any]], device: torch.device, repeats: int) -> list[float]:
+    """Each one's least seconds over `repeats` rounds. A round times all, so a slow spell hits all."""
+    rounds = [[seconds(work, device) for work in contenders] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def plain_run(problem: AnyProblem, iterations: int) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
     """The NumPy baseline on the first draw, with the estimator's normalisation, start and precision."""
     problem, estimator = move(select(problem, slice(0, 1)), "cpu"), MessagePassing()
@@ -56,13 +64,17 @@ def plain_run(problem: AnyProblem, iterations: int) -> Callable[[], tuple[np.nda
     return partial(plain_algorithm1, *given)
 
 
+def _plain_runs(problem: AnyProblem, iterations: int) -> list[Callable[[], Any]]:
+    """On all threads and on one. Small products are slower on several, and the baseline gets the better."""
+    run = plain_run(problem, iterations)
+    return [run, threadpool_limits.wrap(1, user_api="blas")(run)]
+
+
 def per_iteration(size: Size, device: torch.device, repeats: int, compile: bool) -> dict[str, float]:
     """Seconds per iteration and draw: the best of `repeats` rounds, each of which times all contenders."""
     problem, n = size.sample(device).problem, size.iterations
     draws = len(problem.Y)
-    contenders: list[tuple[str, Callable[[], Any], int]] = [("numpy", plain_run(problem, n), n)]
-    # Small products are slower on several threads, and the baseline gets whichever is better.
-    contenders.append(("numpy", threadpool_limits.wrap(1, user_api="blas")(plain_run(problem, n)), n))
+    contenders = [("numpy", work, n) for work in _plain_runs(problem, n)]
     for name in ("eager", "compiled")[: 1 + compile]:
         contenders.append(
             (name, partial(MessagePassing(n, tol=0, compile=name == "compiled"), problem), n * draws)
@@ -70,12 +82,13 @@ def per_iteration(size: Size, device: torch.device, repeats: int, compile: bool)
     for batch in size.floor_batches:
         once = products_alone(select(problem, slice(0, batch)))
         contenders.append(("floor", lambda once=once: [once() for _ in range(n)], n * min(batch, draws)))  # type: ignore[misc]
-    best = dict.fromkeys((name for name, _, _ in contenders), float("inf"))
-    for round_ in range(repeats + 1):
-        for name, work, count in contenders:
-            taken = seconds(work, device) / count
-            if round_ > 0:  # The first round compiles and warms up.
-                best[name] = min(best[name], taken)
+    for _, work, _ in contenders:  # This compiles and warms up.
+        work()
+    best: dict[str, float] = {}
+    for (name, _, count), taken in zip(
+        contenders, interleaved([x[1] for x in contenders], device, repeats), strict=True
+    ):
+        best[name] = min(best.get(name, math.inf), taken / count)
     return best
 
 
@@ -94,6 +107,10 @@ def _users_db(means: dict[str, torch.Tensor], sample: Sample) -> float:
     return float(decibels(errors["H_UR" if "H_UR" in errors else "G"].mean()))
 
 
+class _Arrived(Exception):
+    """Ends the loop from within."""
+
+
 def _first_arrival(estimator: MessagePassing, sample: Sample, target_db: float) -> int | None:
     """The first layer at which the mean error is at the target."""
     scaled, model = estimator.prepare(sample.problem)
@@ -106,66 +123,60 @@ def _first_arrival(estimator: MessagePassing, sample: Sample, target_db: float) 
             )
         )
         if curve[-1] <= target_db:
-            raise StopIteration
+            raise _Arrived
 
+    loop = partial(
+        unroll, model=model, run=estimator.start(scaled, model), layers=estimator.layers, tol=estimator.tol,
+        offsets=None, watch=watch, progress=no_progress,
+    )  # fmt: skip
     try:
-        step = executor(estimator.compiles, model.Y.is_cpu, with_gradients=False)
-        unroll(
-            step,
-            model,
-            estimator.start(scaled, model),
-            estimator.layers,
-            estimator.tol,
-            None,
-            watch,
-            no_progress,
-        )
-    except StopIteration:
+        execute(estimator.compiles, on_host(model.Y), False, loop)
+    except _Arrived:
         return len(curve)
     return None
 
 
-def to_accuracy(size: Size, device: torch.device, compile: bool, numpy_iteration: float) -> list[Arrival]:
+def to_accuracy(size: Size, device: torch.device, compile: bool, repeats: int) -> list[Arrival]:
     """Each setting's time to within `MARGIN_DB` of converged Algorithm 1, in the users' mean error.
 
     The first entry is the converged run itself, and the second the NumPy baseline.
     """
     sample = size.sample(device)
-    draws, physical = len(sample.problem.Y), isinstance(sample.problem, Problem)
+    problem, draws = sample.problem, len(sample.problem.Y)
+    arrivals: list[Arrival] = []
+    contenders: list[Callable[[], Any]] = []
 
-    def timed(setting: str, estimator: Estimator, target_db: float) -> Arrival:
-        results: list[Any] = []
-        taken = [seconds(lambda: results.append(estimator(sample.problem)), device)]
-        # Short runs are repeated, and so is one that may have compiled.
-        while len(taken) < (5 if min(taken) < 1 else 2 if estimator.fixed_depth and compile else 1):
-            taken.append(seconds(partial(estimator, sample.problem), device))
-        error_db, iterations = (
-            _users_db(results[0].means, sample),
-            float(results[0].iterations.double().mean()),
-        )
-        return Arrival(setting, iterations, error_db, min(taken) / draws, error_db <= target_db + 1e-3)
+    def enter(setting: str, estimator: Estimator, target_db: float) -> Arrival:
+        """Its first run, which also compiles."""
+        result = estimator(problem)
+        error_db, iterations = _users_db(result.means, sample), float(result.iterations.double().mean())
+        arrivals.append(Arrival(setting, iterations, error_db, math.nan, error_db <= target_db + 1e-3))
+        contenders.append(partial(estimator, problem))
+        return arrivals[-1]
 
-    converged = timed("Algorithm 1, to its stopping rule", MessagePassing(compile=compile), float("inf"))
-    target_db, arrivals = converged.error_db + MARGIN_DB, [converged]
-    for damping in _DAMPINGS["physical" if physical else "angular"]:
+    converged = enter("Algorithm 1, to its stopping rule", MessagePassing(compile=compile), math.inf)
+    target_db = converged.error_db + MARGIN_DB
+    for damping in _DAMPINGS["physical" if isinstance(problem, Problem) else "angular"]:
         limit = 2000 if damping == "adaptive" else round(arrivals[1].iterations)
         layers = _first_arrival(MessagePassing(limit, damping=damping, compile=compile), sample, target_db)
         estimator = MessagePassing(layers or limit, tol=0, damping=damping, compile=compile)
-        arrival = timed(f"Algorithm 1, damping={damping}", estimator, target_db)
-        if damping == "adaptive":
-            arrivals.append(
-                arrival._replace(setting="NumPy, adaptive", seconds=arrival.iterations * numpy_iteration)
-            )
-        arrivals.append(arrival)
-    if (
-        size.scenario == RicianScenario()
-    ):  # Where the shipped weights apply, and a layer of `Structured` is quick.
-        for name, path in SHIPPED.items():
-            unfolded = load_checkpoint(path, compile=compile).to(device)
-            arrivals.append(timed(f"unfolded, checkpoint={name}", unfolded, target_db))
+        enter(f"Algorithm 1, damping={damping}", estimator, target_db)
+    # Where the shipped weights apply, and a layer of `Structured` is quick.
+    if size.scenario == RicianScenario():
+        for name in ("rician", "rician_fast", "rician_structured"):
+            trained = load_checkpoint(name, compile=compile and name != "rician_structured").to(device)
+            enter(f"unfolded, checkpoint={name}", trained, target_db)
         for layers in range(1, 6):
-            if _users_db(Structured(layers, tol=0)(sample.problem).means, sample) <= target_db:
-                arrivals.append(timed(f"structured, layers={layers}", Structured(layers, tol=0), target_db))
+            if _users_db(Structured(layers, tol=0)(problem).means, sample) <= target_db:
+                enter(f"structured, layers={layers}", Structured(layers, tol=0), target_db)
                 break
-        arrivals.append(timed("structured, defaults", Structured(), target_db))
-    return arrivals
+        enter("structured, defaults", Structured(), target_db)
+
+    plain = _plain_runs(problem, round(arrivals[1].iterations))
+    times = interleaved([*contenders, *plain], device, repeats)
+    timed = [x._replace(seconds=taken / draws) for x, taken in zip(arrivals, times, strict=False)]
+    return [
+        timed[0],
+        timed[1]._replace(setting="NumPy, adaptive", seconds=min(times[len(timed) :])),
+        *timed[1:],
+    ]

@@ -1,0 +1,142 @@
+"""Every estimator, and a step of training, on a device and on the CPU."""
+
+import copy
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.api import ESTIMATORS
+from risnet.channels.mixed import MixedScenario
+from risnet.channels.prior import PriorScenario
+from risnet.channels.rician import RicianScenario
+from risnet.channels.scenario import Scenario
+from risnet.checks.scoring import errors_of, problem_for
+from risnet.checks.trust import judged
+from risnet.core.devices import as_if_on_a_gpu
+from risnet.core.errors import ResultWarning
+from risnet.core.metrics import decibels
+from risnet.core.problem import Sample
+from risnet.core.trees import move, select
+from risnet.estimators.base import Estimator
+from risnet.estimators.joint.module import Joint
+from risnet.estimators.message_passing.execution import CUDA_GRAPHS
+from risnet.estimators.message_passing.module import MessagePassing
+from risnet.estimators.structured.module import Structured
+from risnet.experiments.benchmark.timing import seconds
+from risnet.io.checkpoints import load_checkpoint
+
+# Rounding can move a stopping rule or a choice of paths, so errors are compared, and not the estimates.
+MOST_GAP_DB, MOST_GRADIENT_GAP = 0.5, 0.02
+_COMPARED = 4
+_PACKAGE = Path(__file__).parents[1]
+_PAPER = RicianScenario()
+_SMALL = RicianScenario(M=16, K=4, T=80, inverse_noise_db=100)
+_PHASES = replace(_SMALL, phases="random")
+_SCENARIOS: dict[str, Scenario] = {
+    "exact": PriorScenario(M=2, K=2, T=4, ris_shape=(1, 1), M_grid=2, inverse_noise_db=0, lambda_G=0.9),
+    "joint": MixedScenario(),
+    "unfolded": _PAPER,
+    **dict.fromkeys(("least_squares", "lmmse", "somp"), _PHASES),
+}
+
+
+class Case(NamedTuple):
+    name: str
+    build: Callable[[], Estimator]
+    scenario: Scenario
+    trains: bool = False
+
+
+class Finding(NamedTuple):
+    """A case's mean error in dB on the CPU and on the device, and the device's seconds a draw.
+
+    `gradient_gap` is the distance of the gradients, as a share of the CPU's. `fault` is empty if all is well.
+    """
+
+    name: str
+    on_cpu: float = torch.nan
+    on_device: float = torch.nan
+    gradient_gap: float = torch.nan
+    seconds: float = torch.nan
+    fault: str = ""
+
+
+def cases(compile: bool) -> list[Case]:
+    learner = partial(MessagePassing, 5, tol=0, damping=0.25, learnable=True)
+    found = [Case(name, build, _SCENARIOS.get(name, _SMALL)) for name, build in ESTIMATORS.items()]
+    found += [
+        Case("structured, with phases", Structured, _PHASES),
+        Case("joint, on a small surface", Joint, replace(_PHASES, give_H_bar=False, direct_db=0)),
+        Case("rician_structured", partial(load_checkpoint, "rician_structured"), _PAPER),
+        Case("general", partial(load_checkpoint, "general"), MixedScenario()),
+        Case("training message passing", learner, _SMALL, True),
+        Case("training structured", partial(Structured, 2, 0, learnable=True), _SMALL, True),
+        Case("training joint", partial(Joint, schedule=3), replace(_PHASES, ris_shape=(9, 9)), True),
+    ]
+    if compile:
+        found += [
+            Case(f"unfolded, compile={str(how).lower()}", partial(load_checkpoint, compile=how), _PAPER)
+            for how in (True, CUDA_GRAPHS)
+        ]
+        found.append(Case("training, compile=true", partial(learner, compile=True), _SMALL, True))
+    return found
+
+
+def _run(estimator: Estimator, sample: Sample, trains: bool) -> tuple[float, Tensor]:
+    """The mean error in dB, and with `trains` its gradient, after which a step is taken."""
+    problem = problem_for(estimator, sample)
+    with torch.set_grad_enabled(trains):
+        estimate = estimator(problem)
+        errors = errors_of(estimator, estimate, sample)
+        error = decibels(errors["cascade" if "cascade" in errors else "G"].mean())
+    if not trains:
+        judged(problem, estimate, estimator)
+        return float(error), torch.zeros(0)
+    estimator.zero_grad()
+    error.backward()
+    gradient = torch.cat([p.grad.flatten().cpu() for p in estimator.parameters() if p.grad is not None])
+    torch.optim.Adam(estimator.parameters(), 1e-3).step()
+    return float(error.detach()), gradient
+
+
+def _compared(case: Case, device: torch.device, draws: int) -> Finding:
+    estimator, scenario = case.build(), case.scenario
+    design = estimator.design(scenario.M, scenario.L, scenario.K, scenario.T)
+    sample = move(scenario.sample(draws, design=design), dtype=torch.complex64)
+    few, reference = select(sample, slice(0, _COMPARED)), copy.deepcopy(estimator)
+    if isinstance(reference, MessagePassing):
+        reference.use_compile(False)
+    on_cpu, expected = _run(reference, few, case.trains)
+    with as_if_on_a_gpu():
+        on_device, gradient = _run(estimator.to(device), move(few, device), case.trains)
+        timed = partial(_run, estimator, move(sample, device), case.trains)
+        # A new number of draws may compile or tune anew.
+        taken = min(seconds(timed, device) for _ in range(1 + (draws > _COMPARED))) / draws
+    gap = float((gradient - expected).norm() / expected.norm())
+    faults = ["the errors differ"] * (not abs(on_device - on_cpu) <= MOST_GAP_DB)
+    faults += ["the gradients differ"] * (case.trains and not gap <= MOST_GRADIENT_GAP)
+    return Finding(case.name, on_cpu, on_device, gap, taken, " and ".join(faults))
+
+
+def finding(case: Case, device: torch.device, draws: int) -> Finding:
+    """The device takes a GPU's code paths even if it is the CPU. A crash, or a compiler's, is a fault."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)
+        warnings.filterwarnings("error", "torch.compile failed")
+        try:
+            return _compared(case, device, draws)
+        except Exception as error:  # Whatever it is, the report is to name it, and to go on.
+            frames = traceback.extract_tb(error.__traceback__)
+            last = [frame for frame in frames if Path(frame.filename).is_relative_to(_PACKAGE)][-1]
+            where, text = (
+                f"{Path(last.filename).name}, line {last.lineno}",
+                str(error).strip().partition("\n")[0],
+            )
+            return Finding(case.name, fault=f"{type(error).__name__} in {where}: {text}")
