@@ -27,7 +27,7 @@ seed: 0
 output_dir: outputs/${name}    # finished work that is already there is reused
 workers: 1                 # processes; Slurm jobs with hydra/launcher=submitit_slurm
 threads: 1                 # per worker
-block: 16                  # draws in a unit of work; on a GPU up to 1024, unless you set it here
+block: 16                  # draws in a unit of work; on a GPU up to 1024, unless you set it
 device: auto
 dtype: complex64           # or complex128
 give_noise: true           # false makes every estimator find the noise itself

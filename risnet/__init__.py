@@ -19,6 +19,8 @@ else:
             public = import_module("risnet.public")
             if name in ("__all__", *public.__all__):
                 return getattr(public, name)
+            if name in globals():  # A subpackage, which that import has loaded.
+                return globals()[name]
         raise AttributeError(f"module 'risnet' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

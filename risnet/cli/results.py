@@ -75,6 +75,7 @@ def estimator_node(command: str, config: Config, overrides: list[str], problem: 
     named = any(
         override.lstrip("+").startswith(("estimator=", "estimator._target_=")) for override in overrides
     )
+    named = named or config["estimator"]["_target_"] != "risnet.MessagePassing"  # By an experiment's file.
     if named or config["checkpoint"] is not None or default_estimator(problem) == "algorithm1":
         return with_checkpoint(config["estimator"], config["checkpoint"])
     reason = "there is no H_bar" if lacks_link(problem) else "Algorithm 1 cannot use `phases`"

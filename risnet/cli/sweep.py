@@ -18,7 +18,7 @@ from risnet.config.objects import build, dtype_named
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, ResultWarning, check_count
 from risnet.experiments import blocks, rates, style
-from risnet.experiments.plan import Unit, block_for, points, under_overrides, units
+from risnet.experiments.plan import USUAL_BLOCK, Unit, block_for, points, under_overrides, units
 from risnet.experiments.plots import figure_of, write_events
 from risnet.experiments.summary import Row, as_csv, grouped, summarise
 from risnet.experiments.work import distinct, read_unit, work
@@ -174,7 +174,7 @@ def run(overrides: list[str]) -> None:
     folder, planned = Path(str(config["output_dir"])), points(config)
     config = under_overrides(config, [override.partition("=")[0].lstrip("+") for override in overrides])
     check_writable(folder / "results.csv")
-    if not any(override.lstrip("+").startswith("block=") for override in overrides):
+    if config["block"] == USUAL_BLOCK and not any(x.lstrip("+").startswith("block=") for x in overrides):
         config = {**config, "block": block_for(config, planned)}
     sweep = units(config, planned)
     _complete(config, distinct(sweep), launcher)

@@ -15,21 +15,21 @@ from risnet.training.objective import HELD_OUT
 from risnet.training.run import train
 
 
-def _pilots(config: Config, overrides: list[str]) -> AnyProblem | None:
+def _pilots(config: Config) -> AnyProblem | None:
     """The problem in `input`, if there is one. Any true channels beside it stay behind."""
     if config["input"] is None:
         if given := [key for key in ("names", *SETTINGS) if config[key] not in (None, {})]:
             raise InputError(f"{given[0]} describes input=FILE; a scenario's options are scenario.KEY=VALUE")
         return None
-    if given := [x for x in overrides if x.lstrip("+").startswith(("scenario=", "scenario."))]:
-        raise InputError(f"input= replaces the scenario, so {given[0]} would do nothing")
+    if config["scenario"] != load_config("train")["scenario"]:
+        raise InputError("input= replaces the scenario, so give one or the other")
     return read_input(config | {"dtype": "complex128"}).sample.problem
 
 
 def _report(comparison: Comparison, step: int) -> None:
     level, channels = comparison.main.scenario.inverse_noise_db, list(comparison.first)
-    where = "with slots held out" if HELD_OUT in channels else f"at {level:g} dB"
-    print(f"On {comparison.draws} validation draws {where}:")
+    what = "splits of the file's last fifth" if HELD_OUT in channels else f"validation draws at {level:g} dB"
+    print(f"On {comparison.draws} {what}:")
     curves = {"before training": comparison.first, **comparison.latest, TRAINED: comparison.by_step[step]}
     rows = [[name, *(f"{x[c]:.2f}" if c in x else "" for c in channels)] for name, x in curves.items()]
     print_table(["", *(f"{LABELS[channel]} (dB)" for channel in channels)], rows)
@@ -41,14 +41,14 @@ def _report(comparison: Comparison, step: int) -> None:
 
 def run(overrides: list[str]) -> None:
     config = load_config("train", overrides)
-    if (pilots := _pilots(config, overrides)) is not None:
+    if (pilots := _pilots(config)) is not None:
         config["estimator"] = estimator_node("train", config, overrides, pilots)
     module, comparison = train(config, pilots=pilots)
     if not module.trainer.is_global_zero:
         return
     step = module.kept().step
     print(f"\n{module.trainer.global_step} steps, {module.skipped_steps} skipped as not finite.", end=" ")
-    print(f"The weights after step {step} validated best, and are kept.")
+    print(f"The weights {f'after step {step}' if step else 'from the start'} validated best, and are kept.")
     if comparison.latest:
         _report(comparison, step)
     folder = Path(config["output_dir"])

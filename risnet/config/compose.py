@@ -138,8 +138,8 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
         elif key.lstrip("+").partition("@")[0] in _GROUPS and own.is_file(value):
             passed.append(f"{key}={_own_choice(key.lstrip('+'), value, command)}")
             continue
-        elif key == "experiment":
-            override = f"{key}={_option(key, command, value)}"
+        elif key.lstrip("+") == "experiment":
+            override = f"{key}={_option('experiment', command, value)}"
         elif name := re.fullmatch(r"\+*((?:scenario\.)?names)\.\w+", key):
             # Setting the parent refuses it where nothing would read it.
             passed += [f"{name[1]}={{}}", f"++{key.lstrip('+')}=null"]
@@ -150,7 +150,11 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
         if key.startswith("+") and not key.lstrip("+").startswith(open_keys):
             override = override.lstrip("+")  # Anywhere else a new key would be ignored in silence.
         passed.append(f"++{override}" if command == "train" and key.startswith("trainer.") else override)
-    if "checkpoint" in dict(paths) and not any(x.startswith("estimator=") for x in passed):
+    if (
+        command in ("estimate", "train")
+        and "checkpoint" in dict(paths)
+        and not any(x.startswith("estimator=") for x in passed)
+    ):
         passed.insert(0, "estimator=unfolded")
     try:
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):

@@ -42,8 +42,8 @@ def _plain(node: Any, key: Any = None) -> Any:
         return {str(name): _plain(value, name) for name, value in node.items()}
     if isinstance(node, list):
         return [_plain(value) for value in node]
-    if isinstance(node, str) and key in PATH_KEYS:
-        return os.path.expanduser(node)
+    if node is not None and key in PATH_KEYS:
+        return os.path.expanduser(str(node))
     return math.inf if node == "inf" else node
 
 

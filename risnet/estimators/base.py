@@ -1,6 +1,7 @@
 """The contract of every estimator, and the loop over chunks of draws that they share."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
@@ -99,7 +100,8 @@ class Estimator(nn.Module):
             problem.Y.device,
         )
         fitting = _SHARE_OF_MEMORY * devices.free_bytes(problem.Y.device) / max(self.work_bytes(problem), 1)
-        size = self.chunk or int(max(1, min(self.chunk_size(problem), fitting)))
+        if (size := self.chunk or self.chunk_size(problem)) > fitting and self.chunk is None:
+            size = 2 ** int(math.log2(max(fitting, 1)))  # Few sizes, since a CUDA graph serves only one.
         domain = self.trained_on
 
         def solved(part: AnyProblem) -> Estimate:

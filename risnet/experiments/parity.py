@@ -29,7 +29,7 @@ from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.execution import CUDA_GRAPHS
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
-from risnet.experiments.benchmark.timing import seconds
+from risnet.experiments.benchmark.timing import interleaved
 from risnet.io.checkpoints import load_checkpoint
 
 # Rounding can move a stopping rule or a choice of paths, so errors are compared, and not the estimates.
@@ -106,6 +106,13 @@ def _run(estimator: Estimator, sample: Sample, trains: bool) -> tuple[float, Ten
     return float(error.detach()), gradient
 
 
+def _skipped_graphs() -> int:
+    """How often Inductor has declined to record a CUDA graph."""
+    from torch._dynamo.utils import counters
+
+    return counters["inductor"]["cudagraph_skips"]
+
+
 def _compared(case: Case, device: torch.device, draws: int) -> Finding:
     estimator, scenario = case.build(), case.scenario
     design = estimator.design(scenario.M, scenario.L, scenario.K, scenario.T)
@@ -114,14 +121,19 @@ def _compared(case: Case, device: torch.device, draws: int) -> Finding:
     if isinstance(reference, MessagePassing):
         reference.use_compile(False)
     on_cpu, expected = _run(reference, few, case.trains)
+    # A compiled layer's first call compiles, and only the third of a CUDA graph replays it.
+    compiles, skips = isinstance(estimator, MessagePassing) and estimator.compiles, _skipped_graphs()
+    rounds = 3 if compiles and not case.trains else 1
     with as_if_on_a_gpu():
-        on_device, gradient = _run(estimator.to(device), move(few, device), case.trains)
+        on_device, gradient = [
+            _run(estimator.to(device), move(few, device), case.trains) for _ in range(rounds)
+        ][-1]
         timed = partial(_run, estimator, move(sample, device), case.trains)
-        # A new number of draws may compile or tune anew.
-        taken = min(seconds(timed, device) for _ in range(1 + (draws > _COMPARED))) / draws
+        taken = interleaved([timed], device, rounds + (draws > _COMPARED))[0] / draws
     gap = float((gradient - expected).norm() / expected.norm())
     faults = ["the errors differ"] * (not abs(on_device - on_cpu) <= MOST_GAP_DB)
     faults += ["the gradients differ"] * (case.trains and not gap <= MOST_GRADIENT_GAP)
+    faults += ["no CUDA graph was recorded"] * (device.type == "cuda" and _skipped_graphs() > skips)
     return Finding(case.name, on_cpu, on_device, gap, taken, " and ".join(faults))
 
 

@@ -20,6 +20,8 @@ from risnet.core.limits import check_size
 from risnet.io.checkpoints import checkpoint_path
 
 _CASE_KEYS = ("scenario", "estimators", "parameter", "values", "second_parameter", "second_values")
+# The draws in a unit of work, as conf/sweep.yaml has them.
+USUAL_BLOCK = 16
 # The most draws in a GPU's unit of work, and the most entries in their sample.
 _GPU_BLOCK, _GPU_BLOCK_ENTRIES = 1024, 2**25
 # The memory that a draw's figures take in the summary, and a unit in the plan.
@@ -136,7 +138,7 @@ def points(config: Config) -> list[Point]:
 
 
 def block_for(config: Config, sweep: list[Point]) -> int:
-    """The draws in a unit when the command line names none: on a GPU, enough to fill it."""
+    """The draws in a unit when the user names none: on a GPU, enough to fill it."""
     if resolve_device(config["device"]).type == "cpu":
         return int(config["block"])
     fitting = _GPU_BLOCK_ENTRIES // max(build(point.scenario).entries(1) for point in sweep)

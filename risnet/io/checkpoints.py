@@ -11,6 +11,9 @@ import torch
 from risnet.core.errors import InputError, check_count
 from risnet.estimators.base import KINDS, Estimator
 from risnet.estimators.domain import Domain
+from risnet.estimators.joint.module import Joint  # noqa: F401 (importing a class enters it in KINDS)
+from risnet.estimators.message_passing.module import MessagePassing  # noqa: F401
+from risnet.estimators.structured.module import Structured  # noqa: F401
 from risnet.io.atomic import atomic_write
 
 # Version 2 adds settings, weights for any size, and to a run's last.ckpt its averaged and its best weights.
@@ -83,7 +86,8 @@ def checkpoint_path(checkpoint: str | Path | None) -> Path:
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The whole checked content of a checkpoint."""
     if not path.is_file():
-        raise InputError(f"there is no checkpoint file {path}")
+        shipped = f", and the shipped weights are {', '.join(SHIPPED)}" * (path.stem == str(path))
+        raise InputError(f"there is no checkpoint file {path}{shipped}")
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # Zip, pickle and runtime errors, whose texts suggest an unsafe reload.

@@ -65,6 +65,7 @@ class Unfolding(lightning.LightningModule):
         self._best: Validation | None = None
         self._last: Validation | None = None
         self._validated: tuple[int, list[Estimate]] | None = None
+        self._fine_tunes = estimator.trained_on is not None
         estimator.prepare_training()
 
     @property
@@ -78,7 +79,8 @@ class Unfolding(lightning.LightningModule):
 
     def kept(self) -> Validation:
         """The best of the validated weights, or the present ones while none are."""
-        found = [x for x in (self._best, self._last) if x is not None]
+        last = self._last if self._last and self._last.step == self.global_step else None
+        found = [x for x in (self._best, last) if x is not None]
         return min(
             found, key=lambda x: x.loss, default=Validation(self.global_step, math.inf, self.averaged())
         )
@@ -108,6 +110,10 @@ class Unfolding(lightning.LightningModule):
         A run that is extended does not remember that step, as an unbroken one would not have stopped there.
         """
         self._last = self._validation()
+
+    def on_train_start(self) -> None:
+        if self._fine_tunes and self.global_step == 0:  # The weights that it starts from compete too.
+            self._best = self._validation()
 
     def train_dataloader(self) -> DataLoader[Sample]:
         first = self.first_step * self.trainer.accumulate_grad_batches
@@ -167,10 +173,10 @@ class Unfolding(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["risnet"] = self.kept().record
         checkpoint["skipped_steps"], checkpoint["average"] = self.skipped_steps, self._average
-        checkpoint["best"] = self._best and self._best._asdict()
+        checkpoint["best"], checkpoint["last"] = (x and x._asdict() for x in (self._best, self._last))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps, self.first_step = checkpoint["skipped_steps"], checkpoint["global_step"]
-        # Format version 1 has neither.
+        # Format version 1 has none of these.
         self._average = checkpoint.get("average", checkpoint["risnet"]["weights"])
-        self._best = checkpoint.get("best") and Validation(**checkpoint["best"])
+        self._best, self._last = (x and Validation(**x) for x in map(checkpoint.get, ("best", "last")))

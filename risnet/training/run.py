@@ -19,7 +19,7 @@ from risnet.core.problem import AnyProblem, Sample
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.atomic import check_writable, write_text
-from risnet.io.checkpoints import read_checkpoint
+from risnet.io.checkpoints import read_checkpoint, rebuild
 from risnet.training.comparison import Comparison
 from risnet.training.launch import build_trainer, weighty_options
 from risnet.training.module import Unfolding
@@ -66,18 +66,22 @@ def _noise_levels(config: Config, scenario: Scenario) -> tuple[tuple[float, floa
 
 
 def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
+    if not (isinstance(old, dict) and isinstance(new, dict)) or prefix.endswith("names."):
         return [] if old == new else [f"{prefix[:-1]} was {old}"]
     keys = (key for key in old if key in new and key not in _FREE_KEYS)
     return [text for key in keys for text in _differences(old[key], new[key], f"{prefix}{key}.")]
 
 
-def _resumable(path: Path, config: Config) -> Path | None:
+def _resumable(path: Path, config: Config, estimator: Estimator) -> Path | None:
     if not path.exists():
         return None
-    runs = read_checkpoint(path)["risnet"]["config"], config
+    record = read_checkpoint(path)["risnet"]
+    runs = record["config"], config
     old, new = ({"input": None, **run, "trainer": weighty_options(run["trainer"])} for run in runs)
-    if changed := _differences(old, new):
+    # An older run's config lacks the settings that came later, but its estimator has their defaults.
+    if changed := _differences(old, new) or _differences(
+        rebuild(record).settings, estimator.settings, "estimator."
+    ):
         raise InputError(f"{config['output_dir']} holds another run ({changed[0]}): choose a new output_dir")
     return path
 
@@ -85,7 +89,8 @@ def _resumable(path: Path, config: Config) -> Path | None:
 def _reference_layers(config: Config) -> int | None:
     """None for a first try, which ends before its first validation and should not wait for the references."""
     steps, interval = (config["trainer"].get(name) for name in ("max_steps", "val_check_interval"))
-    is_a_try = isinstance(steps, int) and isinstance(interval, int) and 0 < steps < interval
+    batches = config["trainer"].get("accumulate_grad_batches", 1)
+    is_a_try = all(isinstance(x, int) for x in (steps, interval, batches)) and 0 < steps * batches < interval
     return None if is_a_try and config["reference_layers"] > _QUICK_LAYERS else config["reference_layers"]
 
 
@@ -113,7 +118,7 @@ def train(
     if source := config["input"] or config["scenario"].get("path"):  # The name may hold other data by now.
         with Path(source).open("rb") as file:
             config = {**config, "data_sha256": hashlib.file_digest(file, "sha256").hexdigest()}
-    resume = _resumable(folder / "checkpoints" / "last.ckpt", config)
+    resume = _resumable(folder / "checkpoints" / "last.ckpt", config, estimator)
 
     noise_range, levels = _noise_levels(config, scenario)
     draws, seed = config["validation_draws"], config["seed"]

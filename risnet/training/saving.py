@@ -52,7 +52,7 @@ class Saver(lightning.Callback):
             raise Interrupted(self._signal or signal.SIGTERM, kept)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if self.saved_at == trainer.global_step:  # That was before this validation.
+        if self.saved_at == trainer.global_step != self._step_before:  # This batch was saved, but too early.
             self._save(trainer, module)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:

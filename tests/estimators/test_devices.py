@@ -134,6 +134,13 @@ def test_joint_layers_never_read_a_value_or_leave_the_device(ris_shape):
     assert all(x.is_meta for x in (*leaves(channels), predicted["cascade"]))
 
 
+def test_a_schedules_weights_follow_the_problem_to_its_device():
+    data, _ = reduce(rician(T=30, ris_shape=(9, 9), phases="random", give_H_bar=False).problem)
+    estimator, (model, state) = Joint(schedule=1), start(move(data, "meta"), (9, 9))
+    tuning, family = estimator.tunings(state.noise, estimator.schedule)[0], estimator.schedule.family(0)
+    assert layer(model, state, tuning, 0, family).prior.background.is_meta
+
+
 @cuda
 @pytest.mark.parametrize("ris_shape", [(2, 3), (9, 9)])
 def test_joint_on_cuda_agrees_with_the_cpu(ris_shape):

@@ -83,7 +83,7 @@ class OldCard:
 @pytest.mark.parametrize(
     ("error", "words"),
     [(lambda: TritonMissing(None), "triton"), (lambda: GPUTooOldForTriton(OldCard, None), "K80"),
-     (lambda: Unsupported("call_function"), "call_function"), (lambda: FailOnRecompileLimitHit(), "Recompile")],
+     (lambda: Unsupported("call_function"), "call_function"), (FailOnRecompileLimitHit, "Recompile")],
 )  # fmt: skip
 def test_each_failure_of_the_compiler_falls_back_with_one_warning(
     compiler, monkeypatch, error, words, on_a_gpu
@@ -189,8 +189,10 @@ class Peak(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("estimator", "sizes"),
-    [(Structured(1), {"ris_shape": (2, 2), "M": 8, "K": 8}), (Structured(1), {"ris_shape": (4, 4), "T": 40, "phases": "random"}),
-     (Joint(1), {"ris_shape": (4, 4), "T": 90, "K": 12, "phases": "random"}), (MessagePassing(2), {"ris_shape": (2, 2)})],
+    [(Structured(1), {"ris_shape": (2, 2), "M": 8, "K": 8}),
+     (Structured(1), {"ris_shape": (4, 4), "T": 40, "phases": "random"}),
+     (Joint(1), {"ris_shape": (4, 4), "T": 90, "K": 12, "phases": "random"}),
+     (MessagePassing(2), {"ris_shape": (2, 2)})],
 )  # fmt: skip
 def test_a_gpus_chunk_stays_within_its_free_memory(monkeypatch, estimator, sizes):
     problem, free = single(rician(1, **sizes).problem), 2**25
@@ -209,8 +211,8 @@ def test_free_memory_includes_what_the_allocator_has_cached(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "phases"),
-    [("algorithm1", "constant"), ("unfolded", "constant"), ("structured", "constant"), ("structured", "random"),
-     ("joint", "random"), ("general", "random")],
+    [("algorithm1", "constant"), ("unfolded", "constant"), ("structured", "constant"),
+     ("structured", "random"), ("joint", "random"), ("general", "random")],
 )  # fmt: skip
 def test_the_noise_is_measured_once(monkeypatch, name, phases):
     calls = []

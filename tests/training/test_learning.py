@@ -56,6 +56,56 @@ def test_the_saved_weights_are_an_average_of_the_last_steps(tmp_path):
     assert distance(module.estimator.offsets.per_layer, expected) < 1e-6 < distance(expected, seen[9])
 
 
+def test_fine_tuning_that_only_harms_keeps_the_weights_that_it_started_from(command):
+    line = [
+        "train",
+        *QUIET,
+        "checkpoint=rician_fast",
+        "learning_rate=3",
+        "batch_size=1",
+        "trainer.max_steps=2",
+    ]
+    assert "from the start validated best" in command(*line)
+    kept, shipped = (
+        risnet.load_checkpoint(x).state_dict()
+        for x in ("outputs/train/checkpoints/weights.pt", "rician_fast")
+    )
+    assert distance(kept, shipped) == 0
+
+
+def test_a_finished_run_names_the_same_step_again(command):
+    line = ["train", *QUICK, "trainer.max_steps=3", "trainer.val_check_interval=2", "learning_rate=0.05"]
+    assert all("after step 3 validated best" in command(*line) for _ in range(2))
+
+
+def test_a_validation_amid_accumulated_batches_saves_nothing(tmp_path):
+    class Kill(lightning.Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if index == 5:
+                raise SystemExit
+
+    def run(folder, *callbacks):
+        options = [
+            "trainer.accumulate_grad_batches=3",
+            "trainer.val_check_interval=4",
+            "checkpoint_every=1",
+            "trainer.max_steps=3",
+        ]
+        return train(load_config("train", [*QUICK, *options, f"output_dir={tmp_path / folder}"]), callbacks)[
+            0
+        ].averaged()["weights"]
+
+    with pytest.raises(SystemExit):
+        run("broken", Kill())
+    assert distance(run("broken"), run("unbroken")) == 0
+
+
+def test_a_lean_layers_floor_on_the_noise_is_not_reported_as_the_noise():
+    problem, estimator = rician(T=40, inverse_noise_db=160).problem, risnet.Structured(2, lean=True)
+    for given in problem, problem._replace(noise_var=None):
+        assert (estimator(given).noise_var * 1e16).tolist() == pytest.approx([1] * 3, rel=0.2)
+
+
 def test_a_first_try_runs_no_converged_reference(command, monkeypatch):
     depths, solve = set(), risnet.MessagePassing.solve
     monkeypatch.setattr(risnet.MessagePassing, "solve", lambda s, *x: depths.add(s.layers) or solve(s, *x))
@@ -144,6 +194,7 @@ def test_training_on_pilots_alone_lowers_the_true_error_and_never_reads_the_trut
         ("scenario.K=3", "replaces the scenario"),
     ):
         assert words in refusal("train", "input=alone.npz", *options, option)
+    assert "names was" in refusal("train", "input=alone.npz", *options, "names.X=X", "output_dir=alone")
     assert "describes input=" in refusal("train", "ris_shape=[2,3]")
     np.savez("one.npz", **{name: x[0] for name, x in arrays.items()})
     assert "at least 2 draws" in refusal("train", "input=one.npz", *options)

@@ -24,7 +24,7 @@ _BOLDNESS = 0.85
 
 
 class _Factor(nn.Module):
-    """Features (..., inputs) -> a positive factor (...), in the precision of the features."""
+    """Features (..., inputs) -> a positive factor (...), typed and placed as the features."""
 
     def __init__(self, inputs: int) -> None:
         super().__init__()
@@ -34,9 +34,12 @@ class _Factor(nn.Module):
         nn.init.zeros_(self.output.bias)
 
     def forward(self, features: Tensor) -> Tensor:
-        x = features.to(self.direct.dtype)
-        logarithm = self.output(nn.functional.silu(self.hidden(x)))[..., 0] + x @ self.direct
-        return (_REACH * (logarithm / _REACH).tanh()).exp().to(features.dtype)
+        def applied(layer: nn.Linear, x: Tensor) -> Tensor:
+            return nn.functional.linear(x, layer.weight.to(x), layer.bias.to(x))
+
+        hidden = nn.functional.silu(applied(self.hidden, features))
+        logarithm = applied(self.output, hidden)[..., 0] + features @ self.direct.to(features)
+        return (_REACH * (logarithm / _REACH).tanh()).exp()
 
 
 def _surroundings(x: Tensor, shape: Shape) -> Tensor:

@@ -80,7 +80,8 @@ class Joint(Estimator):
 
     def work_bytes(self, problem: AnyProblem) -> float:
         M, L, K, T = sizes_of(problem)
-        return 16.0 * (6 * (L + M) * T + 400 * (M + K) * L + 8 * M**2)
+        factors = 3 * K * L * (K * L + T + min(M, L) * L) * is_small(K, L)
+        return 16.0 * (factors + 6 * (L + M) * T + 400 * (M + K) * L + 8 * M**2)
 
     def chunk_size(self, problem: AnyProblem) -> int:
         M, L, K, T = sizes_of(problem)
@@ -88,7 +89,7 @@ class Joint(Estimator):
         return max(1, _CHUNK_ENTRIES["cpu" if on_host(problem.Y) else "other"] // entries)
 
     def untrained(self) -> Estimator:
-        return Joint(self.layers, self.tol)
+        return Joint(**{**self.settings, "learnable": False})
 
     def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
         tunings = self.tunings(problem.Y.real, self._schedule_for(problem))

@@ -196,6 +196,11 @@ class Structured(Estimator):
         if not self.fixed_depth:  # On such links the layers crawl, and the posterior knows nothing of that.
             factor = factor * (1 + data.anchor.firm * data.anchor.varying * ~converged)
         channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
+        # The layers' noise has a floor, which is no part of the answer.
+        if (known := seen if problem.noise_var is None else problem.noise_var.double()) is not None:
+            noise = torch.where(
+                state.noise > 1.001 * least_noise(data.X, problem.ris.size), noise, known.fmin(noise)
+            )
         progress(len(noise))
         estimate = Estimate(
             map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
