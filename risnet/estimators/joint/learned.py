@@ -50,7 +50,7 @@ def _surroundings(x: Tensor, shape: Shape) -> Tensor:
 
 
 class Schedule(nn.Module):
-    """Exactly `layers` layers. `offsets` (layers, knobs) are the logarithms of factors on `UNTRAINED`."""
+    """`offsets` (layers, knobs) are the logarithms of factors on `UNTRAINED`."""
 
     def __init__(self, layers: int) -> None:
         super().__init__()

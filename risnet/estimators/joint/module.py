@@ -25,15 +25,30 @@ from risnet.estimators.joint.state import State, is_small, start
 _CHUNK_ENTRIES = {"cpu": 2**17, "other": 2**24}
 # At first the predicted error stands still, and is so large that any move is small beside it.
 _LEAST_LAYERS = 6
+# A schedule repeats the one before its last `_CLOSING` while that lowers the error by `_SLOW` tol / sqrt(L).
+# A larger surface has more waves to find, and finds one a layer.
+_CLOSING, _SLOW = 2, 20.0
 _OPTIMISM = error_bars.Optimism(unmeasured=0.45, crowded=6.0, constant=7.0)
 
 
 @torch.no_grad()
-def _settled(old: State, new: State, tol: float) -> Tensor:
-    """(B,) the stopping rule, for states two layers apart: the choice of waves can flicker between two."""
+def _settled(old: State, _: State, new: State, tol: float) -> Tensor:
+    """(B,) the stopping rule, over two layers: the choice of waves can flicker between two."""
     K, error = old.U_var.shape[1], rough_nmse(new)
     change = cascade_nmse(old.point[:, K:], old.point[:, :K].mT, new.point[:, K:], new.point[:, :K].mT)
     return (change < tol * error) & ((rough_nmse(old) - error).abs() < 2 * tol * error)
+
+
+@torch.no_grad()
+def _slowed(_: State, old: State, new: State, tol: float) -> Tensor:
+    """(B,) whether a schedule may go on to its end, since a layer no longer gains much."""
+    return ~(rough_nmse(new) < (1 - _SLOW * tol / new.point.shape[2] ** 0.5) * rough_nmse(old))
+
+
+def _is_finite(state: State) -> Tensor:
+    """(B,)."""
+    sums = [x.detach().reshape(len(x), -1).sum(1).real for x in leaves(state) if x.dtype != torch.bool]
+    return torch.stack(sums).isfinite().all(0)
 
 
 class Joint(Estimator):
@@ -48,8 +63,9 @@ class Joint(Estimator):
             error, and change that by less than this share each.
         learnable: make each layer's step and update rules learnable.
         chunk: draws processed together. None suits the size and the device.
-        schedule: run exactly so many layers, with learnable numbers and two small networks of their own,
-            on all but small surfaces (up to L = 64 and K L = 384). Those run as they would without it.
+        schedule: run so many layers with learnable numbers and two small networks of their own. Outside
+            training, a draw that still gains fast repeats the last but two, up to `layers` in all.
+            Small surfaces (up to L = 64 and K L = 384) run as they would without it.
     """
 
     kind = "joint"
@@ -66,7 +82,7 @@ class Joint(Estimator):
         check_flags(learnable=learnable)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
         self.chunk = None if chunk is None else check_count("chunk", chunk)
-        self.fixed_depth = self.tol == 0
+        self.fixed_depth, self._trains = self.tol == 0, False
         self.offsets = nn.Parameter(torch.zeros(self.layers, len(UNTRAINED))) if learnable else None
         self.schedule = None if schedule is None else Schedule(check_count("schedule", schedule))
 
@@ -103,6 +119,20 @@ class Joint(Estimator):
         _, L, K, _ = sizes_of(problem)
         return None if is_small(K, L) else self.schedule
 
+    def _course(self, schedule: Schedule | None) -> list[tuple[int, bool]]:
+        """The layers in order: each one's index, and whether the stopping rule decides who runs it."""
+        if schedule is None:
+            return [(index, index >= _LEAST_LAYERS and not self.fixed_depth) for index in range(self.layers)]
+        fixed = [(index, False) for index in range(len(schedule.offsets))]
+        if self.fixed_depth or self._trains or len(fixed) <= _CLOSING:
+            return fixed
+        repeats = [(len(fixed) - _CLOSING - 1, True)] * (self.layers - len(fixed))
+        return [*fixed[:-_CLOSING], *repeats, *fixed[-_CLOSING:]]
+
+    def prepare_training(self) -> None:
+        super().prepare_training()
+        self._trains = True
+
     def tunings(self, like: Tensor, schedule: Schedule | None = None) -> list[Tuning]:
         """Each layer's numbers, typed and placed as the real `like`."""
         offsets = self.offsets if schedule is None else schedule.offsets
@@ -112,29 +142,30 @@ class Joint(Estimator):
         problem, K = physical(problem, "the joint estimator"), problem.X.shape[1]
         data, units = reduce(problem)
         model, state = start(data, problem.ris_shape)
-        converged = torch.zeros_like(data.rough)
-        diverged, iterations = converged.clone(), torch.zeros_like(converged, dtype=torch.int64)
-        recent, means = deque([state] * 2, maxlen=2), []
         schedule = self._schedule_for(problem)
-        tunings, stops = self.tunings(state.noise, schedule), schedule is None and not self.fixed_depth
-        for index, tuning in enumerate(tunings):
-            running = ~(converged | diverged)
+        tunings = self.tunings(state.noise, schedule)
+        # A draw that `rests` sits out the layers that are optional.
+        rests, diverged = torch.zeros_like(data.rough), torch.zeros_like(data.rough)
+        iterations = torch.zeros_like(rests, dtype=torch.int64)
+        recent, means = deque([state] * 2, maxlen=2), []
+        for index, optional in self._course(schedule):
+            if optional:
+                rests = rests | (_settled if schedule is None else _slowed)(*recent, state, self.tol)
+            running = ~(diverged | rests & optional)
             family = ONE_BLOCK if schedule is None else schedule.family(index)
-            step = partial(layer, tuning=tuning, index=index, family=family)
-            proposal = advanced(step, model, state, running if stops else None)
-            if proposal is state and not history:
+            step = partial(layer, tuning=tunings[index], index=index, family=family)
+            if (proposal := advanced(step, model, state, running if optional else None)) is not state:
+                finite = _is_finite(proposal)
+                recent.append(state)
+                state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
+                iterations = iterations + running
+            elif schedule is None and not history:
                 break
-            sums = [
-                x.detach().reshape(len(x), -1).sum(1).real for x in leaves(proposal) if x.dtype != torch.bool
-            ]
-            finite = torch.stack(sums).isfinite().all(0)
-            if stops and index + 1 >= _LEAST_LAYERS:
-                converged = converged | (running & finite & _settled(recent[0], proposal, self.tol))
-            state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
-            iterations = iterations + running
-            recent.append(state)
             if history:
                 means.append(in_problem_units(model, units, layers_link(model, state), state.point[:, :K])[0])
+        if schedule is None and not self.fixed_depth and self.layers >= _LEAST_LAYERS:
+            rests = rests | _settled(*recent, state, self.tol)
+        converged = rests & ~diverged
 
         channels, predicted = conclude(model, state, units, problem.bs.shape, tunings[-1].pace)
         if history:
@@ -146,7 +177,7 @@ class Joint(Estimator):
         channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         return Estimate(
             channels,
-            converged if schedule is None else ~diverged,
+            converged,
             iterations,
             diverged,
             noise_var,
