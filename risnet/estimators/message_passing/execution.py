@@ -112,6 +112,9 @@ def _commit_by_rows(
         best = _overwrite(improved, map_tensors(torch.clone, run.state.output), run.best)
         return proposed._replace(state=run.state, best=best)
     state = _overwrite(~accepted, run.state, proposed.state)
+    # The old output is done with, so either it or the best iterate can take the other's few rows.
+    if 2 * int(improved.sum()) > len(improved):
+        return proposed._replace(state=state, best=_overwrite(~improved, run.best, run.state.output))
     return proposed._replace(state=state, best=_overwrite(improved, run.state.output, run.best))
 
 

@@ -11,7 +11,7 @@ from risnet.core.trees import concatenate, map_tensors, select, where
 from risnet.estimators.base import Progress
 from risnet.estimators.message_passing.damping import Control
 from risnet.estimators.message_passing.layer import layer
-from risnet.estimators.message_passing.planes import total
+from risnet.estimators.message_passing.planes import total, total_by_rows
 from risnet.estimators.message_passing.state import Gains, Model, Output, State, Steps
 
 # Normalised channels have entries of order 1. A mean square past this is a blow-up.
@@ -114,8 +114,7 @@ def propose(model: Model, run: Run, tol: Tensor, offsets: Tensor | None) -> Prop
     cost, settled = cost.detach(), tol > 0
     for old, new in (state.output.s, proposal.output.s), (state.output.g, proposal.output.g):
         old, new = old.detach(), new.detach()
-        size = total(old.square())
-        change = total((new - old).square())
+        size, change = total_by_rows(old.square()), total_by_rows((new - old).square())
         settled = settled & (change <= tol.square() * size)
         cost = torch.where(change < _BLOWN_UP * old.shape[1] * old.shape[3], cost, torch.inf)
     accepted = status.running & control.accepts(cost)

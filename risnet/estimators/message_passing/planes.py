@@ -36,6 +36,11 @@ def total(x: Tensor) -> Tensor:
     return x.sum((1, 2, 3))
 
 
+def total_by_rows(x: Tensor) -> Tensor:
+    """`total`, in a form that the compiler fuses into the loop that makes x, which saves a pass over it."""
+    return x.sum(3).sum((1, 2)) if torch.compiler.is_compiling() else total(x)
+
+
 def right_block(x: Tensor) -> Tensor:
     """(B, n, 2, m) -> the (B, 2n, 2m) matrix for `times`. Its transpose stands for x^H."""
     times_j = torch.cat((-x[:, :, 1:], x[:, :, :1]), 2)
