@@ -12,3 +12,5 @@ bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
 ris_spacing: 0.5
 direct_db: null            # a direct path this much stronger than the reflection, and not given
 give_H_bar: false
+sequence: null             # site: draws share one H_bar
+block_s: 0.01

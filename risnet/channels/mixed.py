@@ -1,8 +1,9 @@
 """A broad family of sites and sizes, for weights that are to serve any of them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from risnet.core.arrays import Array
 from risnet.core.problem import Design, Sample
 from risnet.core.sampling import complex_normal
 
+Choice = TypeVar("Choice")
 # What training's batches are drawn from. An entry that is listed twice is twice as likely.
 _SURFACES = ((8, 8),) * 7 + ((16, 16),) * 4 + ((10, 10), (12, 12), (16, 8), (16, 4), (128, 1), (24, 16))
 _STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4))
@@ -19,6 +21,10 @@ _PHASES = ("random",) * 8 + ("quantised",) * 3 + ("on_off",)
 # How common each kind of site is.
 _KINDS = {"specular": 0.6, "clustered": 0.29, "sparse": 0.08, "rich": 0.03}
 _RAYS, _SCATTERERS = 12, 10
+
+
+def _one_of(rng: np.random.Generator, choices: Sequence[Choice]) -> Choice:
+    return choices[rng.integers(len(choices))]
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -125,11 +131,11 @@ class MixedScenario(PhysicalScenario):
     def for_batch(self, seed: Seed) -> Self:
         rng = seed.generator("sizes")
         surface, station, K, phases = (
-            x[rng.integers(len(x))] for x in (_SURFACES, _STATIONS, _USERS, _PHASES)
-        )
+            _one_of(rng, _SURFACES), _one_of(rng, _STATIONS), _one_of(rng, _USERS), _one_of(rng, _PHASES),
+        )  # fmt: skip
         slots = np.sqrt(np.prod(surface)) * _log_uniform(rng, 2.5, 5.5)
         return replace(
-            self, M=np.prod(station), bs_shape=station, K=K, T=round(K * slots), ris_shape=surface,
+            self, M=math.prod(station), bs_shape=station, K=K, T=round(K * slots), ris_shape=surface,
             phases=phases, phase_bits=int(rng.integers(1, 3)),
             ris_spacing=0.25 if rng.random() < 0.15 else 0.5,
             direct_db=rng.uniform(-10, 15) if rng.random() < 0.15 else None, give_H_bar=rng.random() < 0.1,

@@ -68,7 +68,7 @@ def fit_of(problem: AnyProblem, estimate: Estimate) -> Fit:
     if problem.noise_var is None and own is not None and has_silent_slots(problem):
         return Fit(reflected, residual, own.double().expand(B), yes, ~yes)
     if problem.noise_var is None and own is not None and (looked := estimate.noise_seen) is not None:
-        return Fit(reflected, residual, looked.where(~looked.isnan(), own).double(), ~looked.isnan(), ~yes)
+        return Fit(reflected, residual, looked.where(looked >= 0, own).double(), looked >= 0, ~yes)
     seen, measured = measure_noise(problem)
     if problem.noise_var is None:
         noise = seen if own is None else torch.where(measured, seen, own.double())

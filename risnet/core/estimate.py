@@ -40,7 +40,7 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         predicted_nmse: (B,) per channel, linear, from estimators with calibrated error bars.
         history: the means after each layer, (B, layers, ...) per channel, if asked for.
         verdict: (B,) the codes behind `trusted` and `reason`, from `risnet.estimate` or `risnet.judge`.
-        noise_seen: (B,) the noise that Y showed apart from any signal, or NaN, if the estimator looked.
+        noise_seen: (B,) the noise that Y showed apart from any signal, if the estimator looked; -1 if none.
     """
 
     verdict: Tensor | None = None

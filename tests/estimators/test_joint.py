@@ -266,8 +266,8 @@ def test_a_draw_that_breaks_is_flagged_and_spares_its_batch(monkeypatch):
     problem, real, calls = rician(**SMALL).problem, module.layer, []
     expected = Joint(6, tol=0)(problem)
 
-    def breaking(model, state, *rest):
-        calls.append(new := real(model, state, *rest))
+    def breaking(model, state, **rest):
+        calls.append(new := real(model, state, **rest))
         return (
             new._replace(point=new.point * torch.tensor([1, torch.nan, 1])[:, None, None])
             if len(calls) > 3

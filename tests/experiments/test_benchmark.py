@@ -1,7 +1,7 @@
 import json
 
 import risnet
-from risnet.experiments.benchmark import joint
+from risnet.experiments.benchmark import counts, joint
 
 
 def test_the_benchmark_reports_every_part(command, monkeypatch, tmp_path):
@@ -9,15 +9,19 @@ def test_the_benchmark_reports_every_part(command, monkeypatch, tmp_path):
 
     monkeypatch.setitem(sizes.SIZES, "fig5", sizes.Size(risnet.PriorScenario(), 2, 2, (1, 2)))
     monkeypatch.setattr(memory, "cases", lambda *_: [memory.Case("fig8", "training", 2, 2)])
+    monkeypatch.setattr(counts, "CASES", {"parafac": counts.CASES["parafac"]})
     text = command("bench", "sizes=[fig5]", "compile=false", "repeats=1", "device=cpu", "output=b.json")
     assert all(word in text for word in ("floor", "eager", "NumPy, adaptive", "damping=0.7", "peak (MB)"))
+    assert json.loads((tmp_path / "b.json").read_text())["counts"]["parafac"]["factorisations"] == {"lu": 2}
     assert '"reached": true' in (tmp_path / "b.json").read_text()
 
 
 def test_the_benchmark_of_joint_reports_its_scaling_and_its_products(command, monkeypatch, tmp_path):
     monkeypatch.setattr(joint, "USUAL", [((8, 8), 128)])
     monkeypatch.setattr(joint, "SCALING", [((8, 8), 64), ((9, 8), 64)])
-    text = command("bench", "sizes=[joint]", "parts=[iteration,accuracy]", "repeats=1", "output=b.json")
+    text = command(
+        "bench", "sizes=[joint]", "parts=[iteration,accuracy]", "counts=false", "repeats=1", "output=b.json"
+    )
     report = json.loads((tmp_path / "b.json").read_text())["joint"]
     assert "times its products" in text and [row["layers"] for row in report["iteration"]] == [10, 10]
     assert report["accuracy"][0]["error_db"] < -15 and report["accuracy"][0]["floor"] > 0

@@ -1,5 +1,6 @@
 """Files of each released format version keep opening, and keep their meaning. Never regenerate them."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,24 @@ def test_a_problem_without_h_bar_and_its_result_of_version_2(tmp_path):
     stored, fresh = np.load(STORED / "joint_result_v2.npz"), np.load(tmp_path / "r.npz")
     assert set(truth) == {"H_RB", "H_UR", "H_direct"} and set(stored) <= set(fresh)
     assert all(distance(fresh[key], stored[key]) < 0.03 for key in ("H_RB", "H_UR", "H_direct"))
+
+
+@pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
+def test_a_run_of_version_2_opens_and_resumes(command, tmp_path):
+    (tmp_path / "old/checkpoints").mkdir(parents=True)
+    shutil.copy(STORED / "last_v2.ckpt", tmp_path / "old/checkpoints/last.ckpt")
+    assert risnet.load_checkpoint(STORED / "last_v2.ckpt").offsets.per_layer.abs().sum() > 0
+    options = (
+        "scenario.M=6 scenario.K=2 scenario.T=5 scenario.ris_shape=[2,2] estimator.layers=2 batch_size=1 "
+        "estimator.learn_gains=false validation_draws=2 reference_layers=3 trainer.val_check_interval=10"
+    )
+    line = ["train", *options.split(), "trainer.max_steps=14"]
+    assert "Resuming" in command(*line, "output_dir=old")
+    command(*line, "output_dir=new")
+    resumed, unbroken = (
+        risnet.load_checkpoint(f"{x}/checkpoints/weights.pt").state_dict() for x in ("old", "new")
+    )
+    assert distance(resumed, unbroken) < 1e-3
 
 
 def test_a_stored_result_gives_the_stored_configuration(command):

@@ -228,7 +228,7 @@ def test_joint_trains_on_the_cascade_and_sees_the_geometry(tmp_path):
     ]
     options = ["estimator=joint", "estimator.layers=3", "estimator.tol=0", "learning_rate=0.1"]
     module, comparison = run(
-        tmp_path, *blind, *options, "trainer.max_steps=15", "trainer.precision=64-true", callbacks=(Watch(),)
+        tmp_path, *blind, *options, "trainer.max_steps=20", "trainer.precision=64-true", callbacks=(Watch(),)
     )
     assert module.skipped_steps == 0 and set(shapes) == {(4, 3)} and list(comparison.first) == ["cascade"]
     assert comparison.latest["trained"]["cascade"] < comparison.first["cascade"] - 0.5

@@ -32,7 +32,7 @@ _OPTIMISM = error_bars.Optimism(unmeasured=0.45, crowded=6.0, constant=7.0)
 
 
 @torch.no_grad()
-def _settled(old: State, _: State, new: State, tol: float) -> Tensor:
+def _settled(old: State, new: State, tol: float) -> Tensor:
     """(B,) the stopping rule, over two layers: the choice of waves can flicker between two."""
     K, error = old.U_var.shape[1], rough_nmse(new)
     change = cascade_nmse(old.point[:, K:], old.point[:, :K].mT, new.point[:, K:], new.point[:, :K].mT)
@@ -40,7 +40,7 @@ def _settled(old: State, _: State, new: State, tol: float) -> Tensor:
 
 
 @torch.no_grad()
-def _slowed(_: State, old: State, new: State, tol: float) -> Tensor:
+def _slowed(old: State, new: State, tol: float) -> Tensor:
     """(B,) whether a schedule may go on to its end, since a layer no longer gains much."""
     return ~(rough_nmse(new) < (1 - _SLOW * tol / new.point.shape[2] ** 0.5) * rough_nmse(old))
 
@@ -149,8 +149,10 @@ class Joint(Estimator):
         iterations = torch.zeros_like(rests, dtype=torch.int64)
         recent, means = deque([state] * 2, maxlen=2), []
         for index, optional in self._course(schedule):
-            if optional:
-                rests = rests | (_settled if schedule is None else _slowed)(*recent, state, self.tol)
+            if optional and schedule is None:
+                rests = rests | _settled(recent[0], state, self.tol)
+            elif optional:
+                rests = rests | _slowed(recent[1], state, self.tol)
             running = ~(diverged | rests & optional)
             family = ONE_BLOCK if schedule is None else schedule.family(index)
             step = partial(layer, tuning=tunings[index], index=index, family=family)
@@ -164,7 +166,7 @@ class Joint(Estimator):
             if history:
                 means.append(in_problem_units(model, units, layers_link(model, state), state.point[:, :K])[0])
         if schedule is None and not self.fixed_depth and self.layers >= _LEAST_LAYERS:
-            rests = rests | _settled(*recent, state, self.tol)
+            rests = rests | _settled(recent[0], state, self.tol)
         converged = rests & ~diverged
 
         channels, predicted = conclude(model, state, units, problem.bs.shape, tunings[-1].pace)
@@ -183,5 +185,5 @@ class Joint(Estimator):
             noise_var,
             predicted,
             stack_layers(means) if history else None,
-            noise_seen=noise_var.masked_fill(data.rough, torch.nan) if problem.noise_var is None else None,
+            noise_seen=noise_var.masked_fill(data.rough, -1) if problem.noise_var is None else None,
         )

@@ -198,9 +198,8 @@ class Structured(Estimator):
         channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         # The layers' noise has a floor, which is no part of the answer.
         if (known := seen if problem.noise_var is None else problem.noise_var.double()) is not None:
-            noise = torch.where(
-                state.noise > 1.001 * least_noise(data.X, problem.ris.size), noise, known.fmin(noise)
-            )
+            at_floor = state.noise < 1.001 * least_noise(data.X, problem.ris.size)
+            noise = torch.where(at_floor & (known >= 0), known.minimum(noise), noise)
         progress(len(noise))
         estimate = Estimate(
             map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
@@ -217,7 +216,7 @@ def _first_noise(problem: Problem) -> tuple[Tensor, Tensor | None]:
     noise, measured = measure_noise(problem)
     # With few singular values a guess may be all signal. The layers soon raise one that is too low.
     most = max(0.1, 1 - 2 / min(problem.Y.shape[1:])) * mean_power(problem.Y)
-    return torch.where(measured, noise, noise.minimum(most)), noise.masked_fill(~measured, torch.nan)
+    return torch.where(measured, noise, noise.minimum(most)), noise.masked_fill(~measured, -1)
 
 
 def learns_noise(problem: AnyProblem) -> bool:
