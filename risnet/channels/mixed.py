@@ -24,7 +24,7 @@ _RAYS, _SCATTERERS = 12, 10
 
 
 def _one_of(rng: np.random.Generator, choices: Sequence[Choice]) -> Choice:
-    return choices[rng.integers(len(choices))]
+    return choices[int(rng.integers(len(choices)))]
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
