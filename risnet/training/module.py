@@ -43,7 +43,7 @@ class Unfolding(lightning.LightningModule):
     """Trains `estimator` on `stream` with Adam. A step with a non-finite gradient is skipped and counted.
 
     The learning rate depends on the step alone, so a finished run can be extended. What is validated and
-    saved is a running average of the weights: Adam's own wander, and some of them let a draw blow up.
+    saved is a running average of the weights, since Adam's own wander from step to step.
 
     Args:
         validation: the sets whose mean loss chooses the weights to keep.
