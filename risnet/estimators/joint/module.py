@@ -41,12 +41,12 @@ def _settled(old: State, new: State, tol: float) -> Tensor:
 
 @torch.no_grad()
 def _slowed(old: State, new: State, tol: float) -> Tensor:
-    """(B,) whether a schedule may go on to its end, since a layer no longer gains much."""
+    """(B,) whether a layer gained too little to be repeated, so that the schedule goes on to its end."""
     return ~(rough_nmse(new) < (1 - _SLOW * tol / new.point.shape[2] ** 0.5) * rough_nmse(old))
 
 
 def _is_finite(state: State) -> Tensor:
-    """(B,)."""
+    """(B,) whether all of a draw's state is finite."""
     sums = [x.detach().reshape(len(x), -1).sum(1).real for x in leaves(state) if x.dtype != torch.bool]
     return torch.stack(sums).isfinite().all(0)
 

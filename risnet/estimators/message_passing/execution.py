@@ -142,6 +142,6 @@ def execute(compile: bool | str, on_cpu: bool, with_gradients: bool, loop: Calla
         return map_tensors(torch.clone, loop(step))
 
 
-def compiler_works(on_cpu: bool, compile: bool | str = True) -> bool:
+def compiler_works(on_cpu: bool) -> bool:
     """False once compiling for inference has failed."""
-    return _for_inference(compile, on_cpu).available
+    return _for_inference(True, on_cpu).available
