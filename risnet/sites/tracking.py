@@ -9,7 +9,7 @@ from risnet.core.estimate import Estimate
 from risnet.core.problem import Problem
 from risnet.core.trees import leaves, select
 from risnet.estimators import error_bars
-from risnet.estimators.joint.conclusion import by_convention, conclude, rough_nmse
+from risnet.estimators.joint.conclusion import by_convention, conclude, reported_noise, rough_nmse
 from risnet.estimators.joint.layer import Family, layer, tuning_of
 from risnet.estimators.joint.reduction import Units
 from risnet.estimators.joint.state import Model, State
@@ -81,7 +81,7 @@ def _estimate(problem: Problem, model: Model, state: State, units: Units, layers
         channels, predicted, _OPTIMISM * (1 + _SEARCHING * predicted["cascade"].double()), hidden
     )
     yes = torch.ones_like(state.has_direct)
-    return Estimate(channels, yes, layers * yes.long(), ~yes, noise_var, predicted)
+    return Estimate(channels, yes, layers * yes.long(), ~yes, reported_noise(problem, noise_var), predicted)
 
 
 def step(

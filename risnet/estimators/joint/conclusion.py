@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.core.estimate import Gaussian
 from risnet.core.power import abs2, in_units
+from risnet.core.problem import Problem
 from risnet.estimators import direct
 from risnet.estimators.joint import link
 from risnet.estimators.joint.adaptation import Pace
@@ -37,6 +38,11 @@ def rough_nmse(state: State) -> Tensor:
     """(B,) the cascade's error within the layers' rows, for the stopping rule."""
     U, G = state.point.tensor_split([state.U_var.shape[1]], 1)
     return _cascade_nmse(U, state.U_var[..., None], abs2(G).sum(1, True), state.G_var.sum(1)[:, None, None])
+
+
+def reported_noise(problem: Problem, used: Tensor) -> Tensor:
+    """(B,) the noise that was given, or else the layers' own, which has a floor."""
+    return used if problem.noise_var is None else problem.noise_var.to(used).expand_as(used).clone()
 
 
 def _smoothed(variance: Tensor) -> Tensor:

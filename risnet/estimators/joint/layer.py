@@ -113,7 +113,7 @@ def _force(model: Model, state: State, energy: Tensor) -> Tensor:
 
 
 def _solve(
-    model: Model, old: State, jacobian: Jacobian, noise: Noise, prior: Filter, balance: Tensor
+    model: Model, old: State, jacobian: Jacobian, noise: Noise, prior: Filter, balance: Tensor, steps: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The data's move from the present point, beside the probes' errors.
 
@@ -132,7 +132,7 @@ def _solve(
     if model.factorises:
         x, score = solvers.by_factorising(equations)
     else:
-        x, score = solvers.by_gradients(equations, guess - base, score, model.together)
+        x, score = solvers.by_gradients(equations, guess - base, score, model.together, steps)
     changes = jacobian(x)
     return x, score, changes[:, :, 0], noise.weigh(residual - changes)
 
@@ -157,17 +157,25 @@ def _bounded(data: Reduced, point: Tensor) -> Tensor:
     return point * (power / _MOST_POWER).clamp(min=1)[:, None, None] ** -0.25
 
 
-def layer(model: Model, old: State, tuning: Tuning, index: int, family: Family = ONE_BLOCK) -> State:
+def layer(
+    model: Model,
+    old: State,
+    tuning: Tuning,
+    index: int,
+    family: Family = ONE_BLOCK,
+    steps: int = solvers.STEPS,
+) -> State:
     """Solve for both channels under the present priors, then refit the priors, the noise and the direct path.
 
     The first layer, of `index` 0, has no users yet, and so learns nothing of the link.
+    `steps` are those of conjugate gradients.
     """
     data, shape, first = model.data, model.shape, index == 0
     jacobian, prior = Jacobian(data, old.point, shape), family.filter(old.prior, old.seen_var, shape)
     U, G, (_, K, L) = jacobian.U, jacobian.G, jacobian.U.shape
     noise, direct_var = _noise(model, old, tuning.doubt)
     balance = tuning.balance * (data.anchored[:, None, None] & (not first))
-    x, score, moved, innovations = _solve(model, old, jacobian, noise, prior, balance)
+    x, score, moved, innovations = _solve(model, old, jacobian, noise, prior, balance, steps)
     move, errors = to_elements(x[:, :, 0], shape), to_elements(x[:, :, 1:], shape)
     if not first:
         drift = factors.drift(U, G, move, None if data.H_bar is None else model.centre[:, K:], model.together)

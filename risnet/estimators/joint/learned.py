@@ -1,61 +1,59 @@
-"""A trained schedule of layers: their numbers, and two small networks that correct the priors' update.
+"""A trained schedule of layers: their numbers, and three small networks.
 
-One network sees a bin of a vector's background, and the other one of its waves. Their inputs are ratios,
-and none depends on the sizes or on where a spectrum lies. Their outputs start at zero.
+Two correct the priors' update: one sees a bin of a vector's background, and the other one of its waves. The
+third is `FaintPaths`. Their inputs are ratios, and none depends on the sizes or on where a spectrum lies.
 """
 
+import math
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from risnet.core.power import abs2
-from risnet.estimators.joint.adaptation import Pace, refit, smooth
+from risnet.estimators.joint.adaptation import Pace, refit
+from risnet.estimators.joint.faint import FaintPaths
 from risnet.estimators.joint.layer import UNTRAINED, Family
+from risnet.estimators.joint.networks import Perceptron, surroundings
 from risnet.estimators.joint.state import Model
-from risnet.estimators.joint.waves import Filter, Prior, Shape
+from risnet.estimators.joint.waves import Filter, Prior
 
-_WIDTH = 24
+_WIDTHS = (24, 16)
 _OF_BINS, _OF_WAVES = 19, 8
 # The logarithm of the most that a network changes a power by.
 _REACH = 2.5
 # A network can shrink a doubtful wave, so waves enter and stay at this share of the usual significance.
 _BOLDNESS = 0.85
+# Steps of conjugate gradients in the first layer and the last: early priors do not repay many.
+_FIRST_STEPS, _LAST_STEPS = 4, 12
 
 
-class _Factor(nn.Module):
-    """Features (..., inputs) -> a positive factor (...), typed and placed as the features."""
-
-    def __init__(self, inputs: int) -> None:
-        super().__init__()
-        self.hidden, self.output = nn.Linear(inputs, _WIDTH), nn.Linear(_WIDTH, 1)
-        self.direct = nn.Parameter(torch.zeros(inputs))
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
-
-    def forward(self, features: Tensor) -> Tensor:
-        def applied(layer: nn.Linear, x: Tensor) -> Tensor:
-            return nn.functional.linear(x, layer.weight.to(x), layer.bias.to(x))
-
-        hidden = nn.functional.silu(applied(self.hidden, features))
-        logarithm = applied(self.output, hidden)[..., 0] + features @ self.direct.to(features)
-        return (_REACH * (logarithm / _REACH).tanh()).exp()
-
-
-def _surroundings(x: Tensor, shape: Shape) -> Tensor:
-    """Spectra (..., L) -> (4, ..., L): each bin, its neighbourhood, its row and its column."""
-    grid = x.unflatten(-1, shape[::-1])
-    lines = (grid.mean(axis, True).expand_as(grid).flatten(-2) for axis in (-1, -2))
-    return torch.stack((x, smooth(x, shape), *lines))
+def _factor(logarithm: Tensor) -> Tensor:
+    return (_REACH * (logarithm / _REACH).tanh()).exp()
 
 
 class Schedule(nn.Module):
-    """`offsets` (layers, knobs) are the logarithms of factors on `UNTRAINED`."""
+    """All that is learned.
+
+    Attributes:
+        offsets: (layers, knobs) the logarithms of factors on `UNTRAINED`.
+        caution: (2,) the logarithm of `widening` at L = 64, and its growth with that of L.
+    """
 
     def __init__(self, layers: int) -> None:
         super().__init__()
         self.offsets = nn.Parameter(torch.zeros(layers, len(UNTRAINED)))
-        self.bins, self.waves = _Factor(_OF_BINS), _Factor(_OF_WAVES)
+        self.bins, self.waves = Perceptron(_OF_BINS, _WIDTHS), Perceptron(_OF_WAVES, _WIDTHS)
+        self.faint, self.caution = FaintPaths(), nn.Parameter(torch.zeros(2))
+
+    def steps(self, index: int) -> int:
+        """Of conjugate gradients, in the layer of that index."""
+        later = len(self.offsets) - 1 - index
+        return _LAST_STEPS - math.ceil((_LAST_STEPS - _FIRST_STEPS) * later / max(len(self.offsets) - 1, 1))
+
+    def widening(self, L: int) -> Tensor:
+        """() the factor on the errors that the probes find, which know nothing of the networks' shrinking."""
+        return (self.caution[0] + self.caution[1] * math.log(min(L, 1024) / 64) / 2).exp()
 
     def family(self, index: int) -> Family:
         """The priors of the layer of that index."""
@@ -76,7 +74,8 @@ class Schedule(nn.Module):
         new = refit(prior, seen, noise, model.shape, rules, pace, fit)
         with torch.no_grad():
             of_bins, of_waves = _features(fit, new, seen, model, stage)
-        powers, background = new.powers * self.waves(of_waves), new.background * self.bins(of_bins)
+        powers = new.powers * _factor(self.waves(of_waves))
+        background = new.background * _factor(self.bins(of_bins))
         corrected = Prior(new.frequencies, powers.minimum(rules.ceiling), background.minimum(rules.ceiling))
         return corrected.where(adapting, prior)
 
@@ -90,7 +89,7 @@ def _features(fit: Filter, new: Prior, seen: Tensor, model: Model, stage: float)
     surprise = (abs2(fit.score(seen)[:, :, 0]) / fit.precision).clamp(max=20)
     own = torch.stack((surprise, (abs2(fit.waves).sum(2) / floor).log1p()))
     pooled = groups.mT @ (groups @ own / groups.sum(-1, True).clamp(min=1))
-    own, pooled = ((_surroundings(x, model.shape) + 0.3).log().flatten(0, 1) for x in (own, pooled))
+    own, pooled = ((surroundings(x, model.shape) + 0.3).log().flatten(0, 1) for x in (own, pooled))
     clarity, is_user = (level / noise).log().clamp(-6, 6) / 3, groups[:, 0, :, None]
     common = [clarity, is_user, torch.full_like(level, stage)]
     colour, change = ((new.background + 1e-20) / x for x in (level, fit.prior.background + 1e-20))

@@ -14,8 +14,8 @@ from risnet.core.problem import AnyProblem, check_link_or_phases, phases_of, pha
 from risnet.core.trees import leaves, stack_layers, where
 from risnet.estimators import error_bars
 from risnet.estimators.base import Estimator, Progress, advanced, physical
-from risnet.estimators.joint.conclusion import conclude, in_problem_units, rough_nmse
-from risnet.estimators.joint.layer import ONE_BLOCK, UNTRAINED, Tuning, layer, tunings_of
+from risnet.estimators.joint.conclusion import conclude, in_problem_units, reported_noise, rough_nmse
+from risnet.estimators.joint.layer import UNTRAINED, Tuning, layer, tunings_of
 from risnet.estimators.joint.learned import Schedule
 from risnet.estimators.joint.link import layers_link
 from risnet.estimators.joint.reduction import reduce
@@ -27,7 +27,7 @@ _CHUNK_ENTRIES = {"cpu": 2**17, "other": 2**24}
 _LEAST_LAYERS = 6
 # A schedule repeats the one before its last `_CLOSING` while that lowers the error by `_SLOW` tol / sqrt(L).
 # A larger surface has more waves to find, and finds one a layer.
-_CLOSING, _SLOW = 2, 20.0
+_CLOSING, _SLOW = 2, 15.0
 _OPTIMISM = error_bars.Optimism(unmeasured=0.45, crowded=6.0, constant=7.0)
 
 
@@ -63,7 +63,7 @@ class Joint(Estimator):
             error, and change that by less than this share each.
         learnable: make each layer's step and update rules learnable.
         chunk: draws processed together. None suits the size and the device.
-        schedule: run so many layers with learnable numbers and two small networks of their own. Outside
+        schedule: run so many layers with learnable numbers and three small networks of their own. Outside
             training, a draw that still gains fast repeats the last but two, up to `layers` in all.
             Small surfaces (up to L = 64 and K L = 384) run as they would without it.
     """
@@ -124,10 +124,14 @@ class Joint(Estimator):
         if schedule is None:
             return [(index, index >= _LEAST_LAYERS and not self.fixed_depth) for index in range(self.layers)]
         fixed = [(index, False) for index in range(len(schedule.offsets))]
-        if self.fixed_depth or self._trains or len(fixed) <= _CLOSING:
+        if self.fixed_depth or self._learning or len(fixed) <= _CLOSING:
             return fixed
         repeats = [(len(fixed) - _CLOSING - 1, True)] * (self.layers - len(fixed))
         return [*fixed[:-_CLOSING], *repeats, *fixed[-_CLOSING:]]
+
+    @property
+    def _learning(self) -> bool:
+        return self._trains and torch.is_grad_enabled()
 
     def prepare_training(self) -> None:
         super().prepare_training()
@@ -154,8 +158,9 @@ class Joint(Estimator):
             elif optional:
                 rests = rests | _slowed(recent[1], state, self.tol)
             running = ~(diverged | rests & optional)
-            family = ONE_BLOCK if schedule is None else schedule.family(index)
-            step = partial(layer, tuning=tunings[index], index=index, family=family)
+            step = partial(layer, tuning=tunings[index], index=index)
+            if schedule is not None:
+                step = partial(step, family=schedule.family(index), steps=schedule.steps(index))
             if (proposal := advanced(step, model, state, running if optional else None)) is not state:
                 finite = _is_finite(proposal)
                 recent.append(state)
@@ -165,7 +170,10 @@ class Joint(Estimator):
                 break
             if history:
                 means.append(in_problem_units(model, units, layers_link(model, state), state.point[:, :K])[0])
-        if schedule is None and not self.fixed_depth and self.layers >= _LEAST_LAYERS:
+        if schedule is not None:
+            rests = rests | (not self.fixed_depth and _slowed(recent[1], state, self.tol))
+            state = where(diverged, state, schedule.faint(state, model.shape))
+        elif not self.fixed_depth and self.layers >= _LEAST_LAYERS:
             rests = rests | _settled(recent[0], state, self.tol)
         converged = rests & ~diverged
 
@@ -176,13 +184,17 @@ class Joint(Estimator):
         noise_var = state.noise * units.Y.square()
         hidden = None if problem.H_bar is None else error_bars.hidden_factors(problem, channels["H_RB"].mean)
         factor = error_bars.overfit(problem, channels, noise_var, _OPTIMISM)
+        if schedule is not None:
+            # Error bars that were too wide on the training data need not be so on other channels.
+            widening = schedule.widening(problem.ris.size).to(factor)
+            factor = factor * (widening if self._learning else widening.clamp(min=1))
         channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         return Estimate(
             channels,
             converged,
             iterations,
             diverged,
-            noise_var,
+            reported_noise(problem, noise_var),
             predicted,
             stack_layers(means) if history else None,
             noise_seen=noise_var.masked_fill(data.rough, -1) if problem.noise_var is None else None,

@@ -13,7 +13,7 @@ from risnet.core.algebra import cholesky, identity, inverse
 from risnet.estimators.joint.system import Jacobian, Noise
 from risnet.estimators.joint.waves import Filter, to_elements, to_spectrum
 
-_STEPS = 8
+STEPS = 8
 # A system stops moving once its error, in units of the posterior's variance, is this small.
 _SOLVED = 1e-8
 
@@ -30,7 +30,7 @@ class Equations(NamedTuple):
 
 
 def by_gradients(
-    equations: Equations, x: Tensor, score: Tensor, together: bool = False
+    equations: Equations, x: Tensor, score: Tensor, together: bool = False, steps: int = STEPS
 ) -> tuple[Tensor, Tensor]:
     """Conjugate gradients from a guess, at a cost linear in L and in T.
 
@@ -52,7 +52,7 @@ def by_gradients(
 
     x, score, gradient = flat(x), flat(score), flat(gradient)
     directions = pulls = images = x[:, :, :0]
-    for _ in range(_STEPS):
+    for _ in range(steps):
         direction, pull = map(flat, prior(variance * stacked(gradient)))
         overlaps = direction @ images.mT
         direction, pull = direction - overlaps @ directions, pull - overlaps @ pulls
