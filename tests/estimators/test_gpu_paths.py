@@ -26,7 +26,7 @@ CPU = torch.device("cpu")
 FACTORISATIONS = {
     "structured": {"eigh": 5, "cholesky": 8, "lu": 3},
     "structured, with phases": {"eigh": 5, "cholesky": 8, "lu": 3},
-    "rician_structured": {"eigh": 3, "cholesky": 7, "lu": 2},
+    "rician_structured": {"eigh": 3, "cholesky": 8, "lu": 3},
     "joint": {"cholesky": 2, "lu": 2},
     "joint, on a small surface": {"cholesky": 5, "lu": 2},
     "general": {"cholesky": 2, "lu": 2},

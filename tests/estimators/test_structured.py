@@ -5,9 +5,18 @@ import pytest
 import torch
 from small import distance, mean_db, prior, rician, single
 
-from risnet import InputError, MessagePassing, RicianScenario, Structured, make_problem, score
+from risnet import (
+    InputError,
+    MessagePassing,
+    RicianScenario,
+    Structured,
+    load_checkpoint,
+    make_problem,
+    score,
+)
 from risnet.baselines import ThreePhase
 from risnet.core.power import abs2
+from risnet.core.trees import select
 from risnet.estimators.structured import link, mixture, module
 from risnet.estimators.structured.layer import initial_state, linearise
 from risnet.estimators.structured.users import Message, Probes
@@ -217,3 +226,20 @@ def test_pilots_that_barely_determine_a_rich_channel_are_solved_out_and_not_over
     )
     error = score(result.means, truth)["cascade"]
     assert error < 0.02 and error < 3 * result.predicted_nmse["cascade"]
+
+
+def test_the_tabulated_screening_is_the_plain_one():
+    torch.manual_seed(0)
+    factors, roots = (torch.randn(*x, dtype=torch.complex128) for x in ((7, 2, 5), (2, 3, 5, 5)))
+    plain, precision = mixture.Dictionary(factors, torch.zeros(7), 4), roots @ roots.mH
+    expected = torch.einsum("ci,bkij,cj->bkc", factors[:, 0], precision, factors[:, 0].conj()).real
+    assert plain.tabulated().forms is not None
+    assert all(distance(x.strengths(precision), expected) < 1e-5 for x in (plain, plain.tabulated()))
+
+
+@pytest.mark.parametrize("checkpoint", [None, "rician_structured"])
+def test_an_ill_conditioned_draw_does_not_stall_short_of_the_answer(checkpoint):
+    sample = single(RicianScenario(inverse_noise_db=112).sample(272, 8, stream="validation"))
+    sample = select(sample, torch.tensor([130, 202, 271]))
+    estimator = load_checkpoint(checkpoint) if checkpoint else Structured()
+    assert score(estimator(blind(sample)).means, sample.truth)["H_UR"].max() < 10**-2.7

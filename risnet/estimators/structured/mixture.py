@@ -17,17 +17,34 @@ from risnet.estimators.structured.users import Message
 LEAST_BACKGROUND, _FIRST_BACKGROUND = 1e-4, 0.2
 # The most that the users' mean power may be, as a multiple of what Y's power suggests.
 _MOST_POWER = 3.0
+_MOST_TABULATED = 2**20
 
 
 class Dictionary(NamedTuple):
     """Cluster factors (C, rank, L) and their prior log-probabilities (C,).
 
     So many `candidates` pass the screening and are weighed exactly, per user and hypothesis.
+    `forms` (L L, C) are the clusters' strongest directions as `_packed` outer products, where that is small.
     """
 
     factors: Tensor
     log_weights: Tensor
     candidates: int
+    forms: Tensor | None = None
+
+    def tabulated(self) -> "Dictionary":
+        """With `forms` if they are few, which makes the screening a quarter of the work."""
+        C, _, L = self.factors.shape
+        if C * L**2 > _MOST_TABULATED:
+            return self
+        return self._replace(forms=_packed(_outer(self.factors[:, :1].mH)).mT.contiguous())
+
+    def strengths(self, precision: Tensor) -> Tensor:
+        """(B, K, C) a^H precision a for each cluster's strongest direction a, in float32."""
+        if self.forms is not None:
+            return _packed(precision) @ self.forms.float()
+        columns = self.factors[:, 0].to(torch.complex64).mT.contiguous()
+        return (precision.to(columns.dtype) @ columns.conj()).mul_(columns).sum(-2).real
 
 
 class Beliefs(NamedTuple):
@@ -78,6 +95,11 @@ def _outer(columns: Tensor) -> Tensor:
     return columns @ columns.mH
 
 
+def _packed(matrix: Tensor) -> Tensor:
+    """Hermitian (..., L, L) -> (..., L L) in float32, so that the trace of a product is a dot product."""
+    return (matrix.real + matrix.imag).flatten(-2).float()
+
+
 def _weigh(
     message: Message, dictionary: Dictionary, known: Tensor, white: Tensor, power: Tensor
 ) -> _Hypothesis:
@@ -93,12 +115,9 @@ def _weigh(
 
     # Screen all clusters by their strongest direction, then weigh the best exactly.
     with torch.no_grad():
-        leading = dictionary.factors[:, 0].to(torch.complex64)
-        columns = leading.mT.contiguous()
-        image = precision.to(leading.dtype) @ columns.conj()
-        gain = 1 + power[..., None] * image.mul_(columns).sum(-2).real.clamp(min=0)
+        gain = 1 + power[..., None] * dictionary.strengths(precision).clamp(min=0)
         score = power[..., None] * abs2(weighted[..., 0] @ dictionary.factors[:, 0].mT) / gain - gain.log()
-        chosen = (score + dictionary.log_weights).topk(min(dictionary.candidates, len(leading))).indices
+        chosen = (score + dictionary.log_weights).topk(min(dictionary.candidates, score.shape[2])).indices
 
     # A candidate is F^H z with z ~ CN(0, power I); F is (B, K, candidates, rank, L).
     F = dictionary.factors[chosen]

@@ -37,6 +37,7 @@ from risnet.estimators.structured.users import Probes
 
 _GRID_RATIO = 2
 _LEAST_CLUSTERS = 170
+_MOST_ADDED_STEPS = 30
 # The signal begins to stand clear of the noise at this SNR per entry, and does so wholly at twice that.
 _CLEAR_SNR = 4.0
 # Below this, H_UR would gain little more, and H_RB would lose.
@@ -46,16 +47,21 @@ _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
 
 
 class Effort(NamedTuple):
-    """A layer's precision, its counts as in `Routine` and `Dictionary`, and the error bars' samples."""
+    """A layer's precision, its counts as in `Routine` and `Dictionary`, and the error bars' samples.
+
+    Under constant phases and a stopping rule, each layer takes `more_steps` than the one before. The draws
+    still running are the ill-conditioned ones, and a solver that stalls would pass for convergence.
+    """
 
     dtype: torch.dtype
     sweeps: int
     steps: int
+    more_steps: int
     candidates: int
     samples: int
 
 
-_FULL, _LEAN = Effort(torch.complex128, 2, 20, 8, 16), Effort(torch.complex64, 1, 14, 4, 6)
+_FULL, _LEAN = Effort(torch.complex128, 2, 20, 2, 8, 16), Effort(torch.complex64, 1, 12, 3, 4, 6)
 
 
 class Units(NamedTuple):
@@ -136,7 +142,7 @@ class Structured(Estimator):
         dictionary = in_precision(Dictionary(factors, log_weights, self.effort.candidates), data.Y.dtype)
         probes = Probes.of(data.Y, data.X.shape[1], problem.ris.size, 1)
         return Routine(
-            dictionary,
+            dictionary.tabulated(),
             probes,
             learns_noise(problem),
             self.effort.sweeps,
@@ -172,10 +178,11 @@ class Structured(Estimator):
         state = certain(state)
         converged = torch.zeros_like(noise, dtype=torch.bool)
         diverged, iterations = converged.clone(), torch.zeros_like(noise, dtype=torch.int64)
-        means = []
+        means, more_steps = [], self.effort.more_steps * (data.phases is None and not self.fixed_depth)
         for index, tuning in enumerate(self.tunings(noise)):
             running = ~(converged | diverged)
-            step = partial(layer, routine=routine, tuning=tuning, early=index < EARLY_LAYERS)
+            own = routine._replace(steps=routine.steps + min(index * more_steps, _MOST_ADDED_STEPS))
+            step = partial(layer, routine=own, tuning=tuning, early=index < EARLY_LAYERS)
             proposal = advanced(step, data, state, None if self.fixed_depth else running)
             if proposal is state and not history:
                 break

@@ -46,7 +46,7 @@ CASES: dict[str, tuple[Callable[[int], Estimator], Scenario]] = {
     "unfolded": (partial(MessagePassing, tol=0, damping=0.25, learnable=True), _SMALL),
     "structured": (partial(Structured, tol=0), _SMALL),
     "structured, with phases": (partial(Structured, tol=0), replace(_SMALL, phases="random")),
-    "rician_structured": (partial(Structured, tol=0, max_clusters=2, learnable=True, lean=True), _SMALL),
+    "rician_structured": (partial(Structured, tol=0, learnable=True, lean=True), _SMALL),
     "joint": (partial(Joint, tol=0), _LARGE),
     "joint, on a small surface": (partial(Joint, tol=0), _PHASES),
     "general": (lambda layers: Joint(tol=0, schedule=layers), _LARGE),
