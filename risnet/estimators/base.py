@@ -39,6 +39,7 @@ class Estimator(nn.Module):
         oracle: it is meant to be handed the true H_RB in place of H_bar, and is labelled so.
         ambiguous_scale: it finds each RIS element's two channels only up to a common factor.
         fixed_depth: it runs a set number of layers, so `converged` says little.
+        may_blow_up: its layers can become unstable, so at a fixed depth training watches their history.
         chunk: draws solved together. None leaves that to `chunk_size` and the free memory.
         settings: the constructor's arguments, for results and checkpoints.
         trained_on: what the weights were fitted to, if they come from a checkpoint.
@@ -48,6 +49,7 @@ class Estimator(nn.Module):
     oracle: bool = False
     ambiguous_scale: bool = False
     fixed_depth: bool = False
+    may_blow_up: bool = False
     chunk: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:

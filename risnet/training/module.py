@@ -15,7 +15,7 @@ from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.checkpoints import describe, rebuild
-from risnet.training.objective import loss_of
+from risnet.training.objective import loss_of, relapse
 from risnet.training.stream import ChannelStream
 
 _WARM_UP_STEPS = 10
@@ -131,8 +131,11 @@ class Unfolding(lightning.LightningModule):
         return loss_of(estimate, sample.truth, self.estimator.cascade_only(sample.problem))
 
     def training_step(self, batch: Batch) -> Tensor:
-        loss = self._loss(self.estimator(batch.sample.problem), batch.sample)
-        self.log("training/loss", loss, prog_bar=True, batch_size=len(batch.sample.problem.Y))
+        problem, truth = batch.sample
+        watched = self.estimator.may_blow_up and self.estimator.fixed_depth and "H_RB" in truth
+        estimate = self.estimator(problem, history=watched)
+        loss = self._loss(estimate, batch.sample) + relapse(estimate, truth)
+        self.log("training/loss", loss, prog_bar=True, batch_size=len(problem.Y))
         self.log("training/skipped steps", float(self.skipped_steps), batch_size=1)
         # DDP waits for a gradient of every weight, and a problem may leave some unused.
         return loss + 0 * sum(weight.sum() for weight in self.parameters())

@@ -16,6 +16,8 @@ HELD_OUT = "held_out"
 _LINK_WEIGHT, _PREDICTION_WEIGHT = 0.3, 0.15
 # Above this NMSE a draw's error counts three times, so that rare failures are felt.
 _TAIL = 0.1
+# Past this factor a draw has blown up, and its gradient is noise. Below this NMSE an H_bar is exact.
+_MOST_RELAPSE, _EXACT = 10.0, 1e-6
 
 
 def held_out_misfit(means: dict[str, Tensor], slots: dict[str, Tensor]) -> Tensor:
@@ -51,6 +53,17 @@ def loss_of(estimate: Estimate, truth: dict[str, Tensor], cascade_only: bool = F
     users = errors["H_UR"]
     loss = users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()
     return loss.mean() + _misjudgement(estimate, errors)
+
+
+def relapse(estimate: Estimate, truth: dict[str, Tensor]) -> Tensor | float:
+    """The log of how much worse H_RB is than after the first layer, summed over the layers of the history.
+
+    That is how a blow-up begins. The last layer's error has no useful gradient toward avoiding one.
+    """
+    if estimate.history is None or "H_RB" not in estimate.history:
+        return 0.0
+    errors = score({"H_RB": estimate.history["H_RB"]}, {"H_RB": truth["H_RB"][:, None]})["H_RB"]
+    return (errors / (errors[:, :1].detach() + _EXACT)).clamp(1, _MOST_RELAPSE).log().sum(1).mean()
 
 
 def charted(estimator: Estimator, estimate: Estimate, sample: Sample) -> dict[str, Tensor]:

@@ -11,7 +11,7 @@ from risnet.channels.scenario import Seed
 from risnet.config.compose import load_config
 from risnet.io.checkpoints import read_checkpoint
 from risnet.training import comparison
-from risnet.training.objective import held_out_misfit
+from risnet.training.objective import held_out_misfit, relapse
 from risnet.training.pilots import HeldOutPilots
 from risnet.training.run import train
 
@@ -230,3 +230,11 @@ def test_general_beats_the_untrained_estimator_and_leaves_small_surfaces_to_it(c
     assert distance(general(small.problem).means, risnet.Joint()(small.problem).means) == 0
     risnet.save_problem("p.npz", small)
     assert "training data" not in command("estimate", "input=p.npz", "checkpoint=general")
+
+
+def test_only_layers_that_are_worse_than_the_first_count_as_a_relapse():
+    H, levels = torch.ones(1, 2, 3, dtype=torch.complex128), torch.tensor([0.1, 0.05, 0.2, 1e4])
+    history = {"H_RB": H[:, None] * (1 + levels[:, None, None])}
+    estimate = risnet.Estimate({}, None, None, history=history)
+    assert float(relapse(estimate, {"H_RB": H})) == pytest.approx(np.log(4) + np.log(10), rel=1e-3)
+    assert relapse(estimate._replace(history=None), {"H_RB": H}) == 0

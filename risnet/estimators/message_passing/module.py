@@ -59,6 +59,7 @@ class MessagePassing(Estimator):
     """
 
     kind = "message_passing"
+    may_blow_up = True
 
     def __init__(
         self,
