@@ -22,6 +22,7 @@ _REMEDIES = {
     Reason.CHANGED: "That takes at most as many blocks as its window holds",
     Reason.PATTERNS: "Give elements that switch together as one, or use more patterns",
     Reason.FEW_USERS: "H_RB and the cascade may be far worse than predicted. Vary the phases",
+    Reason.UNSETTLED: "Allow more layers. If the phases vary, a poor H_bar is better left out",
 }
 
 

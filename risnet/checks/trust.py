@@ -33,6 +33,8 @@ _LEAST_FAST = 0.1
 # Under constant phases a predicted error is believed down to this share of that LMMSE's.
 _LEAST_SHARE = 0.1
 _FAR_WORSE = 4.0
+# With a fast part of this share of H_bar's power, a wrong cascade can explain Y as well as the true one.
+_FAR = 0.5
 # Below so many entries of Y, noise that was neither given nor measured cannot be told from the signal.
 _FEW_ENTRIES = 128
 # With these, the input is not what the estimator took it for.
@@ -132,6 +134,9 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
         found[Reason.H_BAR] = fits.contradicts_H_bar(problem, estimate.H_RB.mean, fit)
         if problem.phases is None and "cascade" in predicted and not (by is not None and by.oracle):
             found[Reason.FEW_USERS] = _may_hide_fast_part(problem, estimate, predicted["cascade"])
+        if "cascade" in predicted and not (by is not None and by.fixed_depth):
+            far = mean_power(estimate.H_RB.mean - problem.H_bar) > _FAR * mean_power(problem.H_bar)
+            found[Reason.UNSETTLED] = far & ~estimate.converged
     if lacks_link(problem) and (phases := phases_of(problem)) is not None:
         found[Reason.PATTERNS] = confuses_elements(phases, problem.X.shape[1]).expand_as(weak)
         found[Reason.WEAK] = weak & ~found[Reason.PATTERNS]

@@ -1,6 +1,7 @@
 """The `risnet` command: dispatch, and errors as single messages."""
 
 import importlib
+import os
 import re
 import sys
 import warnings
@@ -45,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             with signals_interrupt():
-                return _run(list(sys.argv[1:] if arguments is None else arguments))
+                status = _run(list(sys.argv[1:] if arguments is None else arguments))
+                print(end="", flush=True)
+                return status
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             return 2
@@ -57,6 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 file=sys.stderr,
             )
             return 2
+        except BrokenPipeError:  # As under `| head`. Python would fail again in flushing at its exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except OSError as error:
             if error.filename is None:
                 raise

@@ -46,6 +46,7 @@ def score(means: dict[str, Tensor], truth: dict[str, Tensor]) -> dict[str, Tenso
     `cascade`: the NMSE of each user's H_RB diag(h_k), averaged. It is that of `means["cascade"]`
     (B, M, L, K) if there is one. From an estimate without H_bar, H_RB and H_UR alone mean nothing.
     """
+    means = {name: torch.as_tensor(x) for name, x in means.items()}
     true = {
         name: torch.as_tensor(x).to(means[name].device, torch.complex128)
         for name, x in truth.items()

@@ -19,6 +19,7 @@ class Reason(IntEnum):
     CHANGED = 10
     PATTERNS = 11
     FEW_USERS = 12
+    UNSETTLED = 13
 
     @property
     def text(self) -> str:
@@ -40,4 +41,5 @@ _TEXTS = {
     Reason.CHANGED: "a user or the link has changed, and the tracker is still learning it",
     Reason.PATTERNS: "without H_bar, these phases cannot tell all elements apart",
     Reason.FEW_USERS: "under constant phases, so few users show too little of the fast part of H_RB",
+    Reason.UNSETTLED: "the layers had not settled, and H_RB is far from H_bar",
 }

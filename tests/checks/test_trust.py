@@ -70,7 +70,12 @@ def test_a_conjugated_link_gets_a_warning_and_no_confident_prediction(estimator)
 
 
 def test_a_weak_direct_path_is_noticed_by_an_estimator_that_lacks_it():
-    problem = rician(4, T=64, phases="random", direct_db=-10, inverse_noise_db=95, **LINE_OF_SIGHT).problem
+    problem = rician(4, T=64, phases="random", inverse_noise_db=95, **LINE_OF_SIGHT).problem
+    direct = torch.tensor(np.random.default_rng(0).normal(size=(4, 32, 8, 2)) @ [1, 1j]) @ problem.X
+    scale = (
+        0.1 * problem.Y.abs().square().mean((1, 2), True) / direct.abs().square().mean((1, 2), True)
+    ).sqrt()
+    problem = problem._replace(Y=problem.Y + scale * direct)
     with pytest.warns(risnet.ResultWarning, match="4 of 4 draws Y holds a direct path.*estimator=joint"):
         call(problem, "structured")
     assert call(problem, "joint").trusted.all()
@@ -120,11 +125,10 @@ def test_a_fast_part_along_h_bar_shows_in_the_users_error_bar_alone(estimator):
 
 def test_one_antenna_gains_from_its_pilots():
     sample = rician(4, M=1, K=4, T=80, ris_shape=(4, 4), phases="random", inverse_noise_db=95)
-    ours, plain = (
-        decibels(x(sample.problem._replace(noise_var=None)), sample.truth)["cascade"]
-        for x in (risnet.Structured(), risnet.baselines.CascadeLMMSE())
-    )
-    assert ours.max() < -10 and (ours < plain).all()
+    problem = sample.problem._replace(noise_var=None)
+    ours = decibels(risnet.Structured()(problem), sample.truth)["cascade"]
+    assert ours.max() < -10
+    assert (ours < decibels(risnet.baselines.CascadeLMMSE()(problem), sample.truth)["cascade"]).all()
 
 
 @pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
@@ -177,6 +181,33 @@ def test_stress_cases_of_other_sites(shared, monkeypatch, estimator, case):
             assert not (result.trusted & (errors[name] > 10 * result.predicted_nmse[name].log10() + 6)).any()
 
 
+def white_lmmse(Y, X, H_bar, phases, noise_var, H_RB, H_UR, **_):
+    """One draw's users under H_bar and a white prior. It is told their power, and that of all else in Y."""
+    A = np.einsum("ml,lt,kt->mtlk", H_bar, phases, X).reshape(Y.size, -1)
+    noise = noise_var + np.mean(abs((H_RB - H_bar) @ (phases * (H_UR @ X))) ** 2)
+    gram = A.conj().T @ A + noise / np.mean(abs(H_UR) ** 2) * np.eye(H_UR.size)
+    return np.linalg.solve(gram, A.conj().T @ Y.ravel()).reshape(H_UR.shape)
+
+
+@pytest.mark.parametrize("case", ["one_antenna", "short_pilots"])
+def test_one_antenna_or_few_slots_do_not_lose_to_plain_lmmse(shared, monkeypatch, case):
+    monkeypatch.syspath_prepend(shared("sites"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    gains = []
+    for arrays in list(__import__("stress").cases(case).values())[::2]:
+        names = "Y", "X", "H_bar", "phases", "H_RB", "H_UR"
+        draw = {name: arrays[name][0] if arrays[name].ndim == 3 else arrays[name] for name in names}
+        users = white_lmmse(**draw, noise_var=np.ravel(arrays["true_noise_var"])[0])
+        plain = risnet.score({"H_RB": torch.tensor(draw["H_bar"]), "H_UR": torch.tensor(users)}, draw)[
+            "cascade"
+        ]
+        problem = risnet.make_problem(draw["Y"], draw["X"], draw["H_bar"], (4, 4), phases=draw["phases"])
+        gains.append(
+            10 * float(plain.log10()) - float(decibels(risnet.Structured()(problem), draw)["cascade"])
+        )
+    assert np.mean(gains) > 0
+
+
 def test_a_short_soak(command):
     text = command("soak", "problems=250", "seed=1")
     assert all(name in text for name in ("algorithm1", "structured", "joint")) and "batch" not in text
@@ -210,3 +241,13 @@ def test_few_users_under_constant_phases_are_not_trusted_to_have_shown_the_fast_
         result = call(problem, "structured")
     worse = decibels(result, truth)["cascade"] > 10 * result.predicted_nmse["cascade"].log10() + 6
     assert worse.any() and not (worse & result.trusted).any()
+
+
+def test_layers_that_have_not_settled_are_trusted_only_near_h_bar():
+    problem = rician(T=60, phases="random", inverse_noise_db=110).problem
+    result = risnet.Structured()(problem)
+    unsettled = result._replace(converged=torch.tensor([False, False, True]))
+    assert risnet.judge(problem, unsettled).trusted.all()
+    poor = problem._replace(H_bar=problem.H_bar * torch.tensor([1, 0.5, 0.5])[:, None, None])
+    assert risnet.judge(poor, unsettled).reason == ["", Reason.UNSETTLED.text, ""]
+    assert risnet.judge(poor, unsettled, risnet.Structured(tol=0)).trusted.all()

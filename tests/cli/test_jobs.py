@@ -4,6 +4,8 @@ import csv
 import os
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -106,11 +108,17 @@ def test_a_run_resumes_under_no_trainer_setting_that_alters_the_weights(command,
     assert "Resuming" in command(*TRAIN, "trainer.max_steps=5", "trainer.log_every_n_steps=1")
 
 
-def test_work_beyond_the_memory_is_refused_at_once_by_its_sizes(command, refusal, monkeypatch):
+def test_long_pilots_are_solved_or_refused_at_once_by_their_size(command, refusal):
     risnet.save_problem("long.npz", rician(1, M=2, K=1, T=30000, ris_shape=(2, 1), phases="random"))
     assert "T = 30000" in refusal("estimate", "input=long.npz", "estimator=structured")
     assert "Wrote" in command("estimate", "input=long.npz")
+
+
+def test_a_sweep_of_too_many_draws_is_refused_at_once(refusal):
     assert "1000000000 draws" in refusal("sweep", "draws=1000000000")
+
+
+def test_a_surface_beyond_the_memory_is_refused_at_once_by_its_size(command, refusal, monkeypatch):
     command("simulate", "output=wide.npz", "draws=1", "scenario.ris_shape=[128,128]")
     monkeypatch.setattr(limits, "_host_bytes", lambda: 2**31)
     for name in "algorithm1", "structured", "concatenated_lr":
@@ -120,6 +128,14 @@ def test_work_beyond_the_memory_is_refused_at_once_by_its_sizes(command, refusal
 def test_names_stay_text_in_a_spreadsheet(command):
     names = ["=1+1", "+3dB", "-10dB", "@home"]
     cases = ",".join(name.replace("=", "\\=") + ":{values:[-5]}" for name in names)
-    command("sweep", *RICIAN_OPTIONS, "draws=1", "estimators=[lmmse]", f"cases={{{cases}}}")
+    command("sweep", *RICIAN_OPTIONS, "draws=1", "estimators=[concatenated_lr]", f"cases={{{cases}}}")
     rows = list(csv.DictReader(Path("outputs/sweep/results.csv").read_text().splitlines()))
-    assert [row["case"] for row in rows] == [f"'{name}" for name in names] and rows[0]["value"] == "-5"
+    assert {row["case"] for row in rows} == {f"'{name}" for name in names} and rows[0]["value"] == "-5"
+
+
+def test_a_closed_pipe_ends_the_command_without_a_traceback():
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([sys.executable, "-m", "risnet", "--help"], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")
