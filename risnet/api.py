@@ -12,6 +12,7 @@ from torch import nn
 import risnet.baselines as baselines
 from risnet.checks.concerns import concerns
 from risnet.checks.trust import judged
+from risnet.control.rate import check_snr
 from risnet.control.search import Configuration, configuration
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, ResultWarning, check_count, check_number
@@ -197,5 +198,6 @@ def configure(
     if H_direct is not None:
         arrays.pop("H_direct_var", None)
     link, batched = downlink(arrays | arrays_of({"noise_var": noise_var, "H_direct": H_direct}))
+    check_snr(link, power)
     found = configuration(link, power, check_weights(weights, link.H_UR.shape[2]), bits)
     return found if batched else map_tensors(lambda x: x[0], found)

@@ -38,6 +38,8 @@ class Seed(NamedTuple):
 
     def generator(self, part: str) -> np.random.Generator:
         """A generator per part of the draw, so that changing T or the noise keeps the channels."""
+        if part not in _PARTS:
+            raise InputError(f"unknown part {part!r} of a draw: choose from {', '.join(_PARTS)}")
         key = (_STREAMS.index(self.stream), self.draw, _PARTS.index(part))
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 

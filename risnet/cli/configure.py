@@ -6,6 +6,7 @@ from pathlib import Path
 from risnet import __version__
 from risnet.api import check_link_options
 from risnet.config.compose import load_config
+from risnet.control.rate import check_snr
 from risnet.control.search import configuration
 from risnet.core.devices import resolve_device
 from risnet.core.trees import move
@@ -29,6 +30,7 @@ def run(overrides: list[str]) -> None:
     source, device = Path(config["input"]), resolve_device(config["device"])
     check_link_options(config["power"], config["bits"])
     link, batched, unused = read_downlink(source, config["noise_var"], config["names"])
+    check_snr(link, config["power"])
     (B, M, L), K = link.H_RB.shape, link.H_UR.shape[2]
     weights, output = (
         check_weights(config["weights"], K),

@@ -57,6 +57,21 @@ def choices(group: str) -> list[str]:
     return sorted(file.stem for file in (CONFIG_DIR / group).glob("*.yaml"))
 
 
+def _defaults_of(key: str, command: str) -> list[str]:
+    """What a command chooses for `key` unless told otherwise; nothing if it has no such choice."""
+    listed = own.read_yaml(CONFIG_DIR / f"{command}.yaml").get("defaults", ())
+    return [x[key] for x in listed if isinstance(x, dict) and key in x]
+
+
+def _owners(key: str, command: str) -> str:
+    """The advice to name a choice that has this option, if another one of its group has it."""
+    group, _, name = key.partition(".")
+    if group not in ("estimator", "scenario") or not _defaults_of(group, command):
+        return ""
+    found = [x for x in choices(group) if name in own.read_yaml(CONFIG_DIR / group / f"{x}.yaml")]
+    return f"it needs {' or '.join(f'{group}={x}' for x in found)}. " if found else ""
+
+
 def _explain(error: Exception, command: str) -> str:
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
@@ -67,7 +82,8 @@ def _explain(error: Exception, command: str) -> str:
     if isinstance(error, ConfigCompositionException) and (
         key := re.match(r"Could not override '(.*?)'", text)
     ):
-        return f"unknown option {key[1]!r}: `risnet {command} --help` lists the options"
+        advice = f"{_owners(key[1], command)}`risnet {command} --help` lists the options"
+        return f"unknown option {key[1]!r}: {advice}"
     if isinstance(error, OverrideParseException):
         return f"cannot read the option {error.override!r}: write key=value, and a list as [1,2]"
     if "Ambiguous value" in text:
@@ -97,8 +113,7 @@ def _own_choice(key: str, file: str, command: str) -> str:
             options.setdefault("name", path.stem)
         own.check_experiment(options, known, path, command)
     elif not defaults and "_target_" not in options:
-        listed = own.read_yaml(CONFIG_DIR / f"{command}.yaml").get("defaults", ())
-        defaults = [x[key] for x in listed if isinstance(x, dict) and key in x]
+        defaults = _defaults_of(key, command)
     return own.as_choice(group, options | {"defaults": defaults})
 
 

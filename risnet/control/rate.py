@@ -9,6 +9,8 @@ from torch import Tensor
 from risnet.core.errors import InputError
 from risnet.core.power import abs2
 
+_MOST_SNR = 1e14
+
 
 class Downlink(NamedTuple):
     """Channels to configure for, in the uplink's layout, with the variances of their errors (0 if unknown).
@@ -24,6 +26,17 @@ class Downlink(NamedTuple):
     H_UR_var: Tensor
     H_direct_var: Tensor
     noise_var: Tensor
+
+
+def check_snr(link: Downlink, power: float) -> None:
+    """Refuse an SNR at which the search for a configuration would return rounding."""
+    H, U, D = (abs2(x.to(torch.complex128)) for x in link[:3])
+    snr = float(((H.sum(1, True) @ U + D.sum(1, True)).amax((1, 2)) * power / link.noise_var).max())
+    if snr > _MOST_SNR:
+        raise InputError(
+            f"power and noise_var give a user an SNR of {10 * math.log10(snr):.0f} dB, which double "
+            "precision cannot resolve: give the variance of the users' noise, and a linear power"
+        )
 
 
 def rates_of(received: Tensor, noise: Tensor) -> Tensor:
@@ -53,15 +66,24 @@ def sum_rate(
         torch.as_tensor(x, dtype=torch.float64).to(device)
         for x in (noise_var, 1 if weights is None else weights)
     )
+    if not bool(turns.imag.any()) and bool((turns.abs() > 1.001).any()):
+        raise InputError("theta is real and exceeds 1, like angles: give the coefficients exp(1j * angle)")
+    if bool((noise < 0).any()):
+        raise InputError("noise_var is negative: it is a linear variance, not decibels")
     try:
-        if turns.shape[-1] != U.shape[-2] or W.shape[-2:] != (H.shape[-2], U.shape[-1]):
+        M, (L, K) = H.shape[-2], U.shape[-2:]
+        factors = factors[:, 0] if factors.shape == (K, 1) else factors  # A column, as from MATLAB.
+        matrices = (W,) if H_direct is None else (W, direct)
+        if turns.shape[-1] != L or any(x.shape[-2:] != (M, K) for x in matrices):
+            raise RuntimeError
+        if weights is not None and factors.shape[-1:] != (K,):
             raise RuntimeError
         received = abs2((direct + H @ (turns[..., None] * U)).mT @ W)
         total = (factors * rates_of(received, noise[..., None])).sum(-1)
-    except (RuntimeError, IndexError):
-        shapes = ", ".join(str(tuple(x.shape)) for x in (H, U, turns, W, noise))
+    except (RuntimeError, IndexError, ValueError):
+        shapes = ", ".join(str(tuple(x.shape)) for x in (H, U, turns, W, noise, direct, factors))
         raise InputError(
             "sum_rate takes H_RB (M, L), H_UR (L, K), theta (L), precoder (M, K), noise_var (), H_direct "
-            f"(M, K) and weights (K), after leading axes that broadcast. The first five are {shapes}"
+            f"(M, K) and weights (K), after leading axes that broadcast. They are {shapes}"
         ) from None
     return total

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.control.rate import Downlink, sum_rate
+from risnet.control.rate import Downlink, check_snr, sum_rate
 from risnet.control.search import configuration
 from risnet.core.estimate import Estimate
 from risnet.core.problem import Sample
@@ -19,6 +19,7 @@ def _true_downlink(sample: Sample) -> Downlink:
 def achieved_rate(estimate: Estimate, sample: Sample, power: float, bits: int | None = None) -> Tensor:
     """(B,) the sum rate on the sample's true channels, when configured from `estimate`."""
     true = _true_downlink(sample)
+    check_snr(true, power)
     found = configuration(downlink(arrays_of(estimate) | {"noise_var": true.noise_var})[0], power, bits=bits)
     return sum_rate(true.H_RB, true.H_UR, found.theta, found.precoder, true.noise_var, true.H_direct)
 

@@ -66,6 +66,9 @@ def _do(unit: Unit, config: Config) -> None:
         "warnings": notes + [str(w.message) for w in caught or () if issubclass(w.category, UserWarning)],
     }
     if config["rate"]["power"] is not None:
+        if sample.problem.noise_var is None:  # The scenario keeps it from the estimator.
+            noise = torch.full((unit.draws,), scenario.noise_var, dtype=torch.float64, device=device)
+            sample = sample._replace(problem=sample.problem._replace(noise_var=noise))
         options = config["rate"]["power"], config["rate"]["bits"]
         rates = {"estimate": achieved_rate(estimate, sample, *options), **reference_rates(sample, *options)}
         result["rates"] = {name: x.tolist() for name, x in rates.items()}

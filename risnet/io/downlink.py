@@ -118,7 +118,7 @@ def read_downlink(
 
     def choose(present: set[str]) -> set[str]:
         _check_channels(present)
-        return present
+        return present - {"true_H_direct"} if "H_direct" in (names or {}) else present
 
     contents = read_versioned(path, _KEYS, "H_RB", choose, names)
     given = {} if noise_var is None else {"noise_var": noise_var}

@@ -90,3 +90,8 @@ def test_yaml_is_read_as_the_command_line_is(tmp_path):
     (tmp_path / "t.yaml").write_text("limit_val_batches: 1.0\nmax_steps: 1e3  # Many.\n")
     trainer = load_config("train", [f"trainer={tmp_path / 't.yaml'}"])["trainer"]
     assert [repr(trainer[key]) for key in ("limit_val_batches", "max_steps")] == ["1.0", "1000"]
+
+
+def test_an_option_of_another_estimator_names_that_estimator(refusal):
+    assert "it needs estimator=joint. " in refusal("train", "estimator.schedule=8")
+    assert "it needs" not in refusal("train", "estimator.shedule=8") + refusal("sweep", "estimator.tol=0")

@@ -1,4 +1,5 @@
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -190,3 +191,52 @@ def test_bad_input(refusal, tmp_path, change, option, message):
     np.savez("h.npz", **{key: x for key, x in (channels() | change).items() if x is not None})
     assert message in refusal("configure", "input=h.npz", *option.split())
     assert [path.name for path in tmp_path.iterdir()] == ["h.npz"]
+
+
+def test_a_column_of_weights_weighs_the_users_and_not_the_draws():
+    given, weights = channels(3), np.array([4.0, 1, 1])
+    found = risnet.configure(given, weights=weights[:, None])
+    assert distance(rate_of(given, *found[:2], weights=weights[:, None]), found.sum_rate) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"theta": np.linspace(0, 6, 8)}, "like angles"),
+        ({"noise_var": -95}, "not decibels"),
+        ({"H_direct": np.ones(3)}, "H_direct"),
+        ({"H_direct": np.ones((3, 1))}, "H_direct"),
+        ({"weights": np.ones((4, 1))}, "weights"),
+    ],
+)
+def test_the_sum_rate_refuses_what_would_give_a_plausible_wrong_rate(change, message):
+    with pytest.raises(risnet.InputError, match=message):
+        risnet.sum_rate(**channels() | {"theta": np.ones(8), "precoder": np.eye(3)} | change)
+
+
+def test_an_snr_beyond_double_precision_is_refused_and_one_short_of_it_is_solved():
+    with pytest.raises(risnet.InputError, match="SNR of 3"):
+        risnet.configure(channels(noise_var=1e-30))
+    given = channels(M=2, noise_var=1e-12)
+    found = risnet.configure(given)
+    assert distance(rate_of(given, *found[:2]), found.sum_rate) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
+def test_a_noise_below_the_layers_floor_is_passed_on_as_it_was_given():
+    problem = move(rician(2, T=60, phases="random", inverse_noise_db=200).problem, dtype=torch.complex64)
+    tracked = risnet.Tracker((2, 3)).update(problem.Y, problem.X, problem.phases, noise_var=1e-20)
+    assert all(distance(x.noise_var, problem.noise_var) < 1e-6 for x in (risnet.Joint(3)(problem), tracked))
+
+
+def test_a_direct_path_that_is_named_is_used_before_the_true_one(command):
+    given = channels()
+    np.savez("p.npz", **given, true_H_direct=9 * given["H_direct"], mine=given["H_direct"])
+    command("configure", "input=p.npz", "names.H_direct=mine", "output=c.npz")
+    assert distance(np.load("c.npz")["sum_rate"], risnet.configure(given).sum_rate) < 1e-9
+
+
+def test_a_scenario_that_does_not_tell_its_noise_has_rates(command):
+    sizes = ["scenario.M=4", "scenario.K=2", "scenario.T=12", "scenario.ris_shape=[2,2]"]
+    command("sweep", "scenario=mixed", *sizes, "estimators=[lmmse]", "values=[15]", "draws=1", "rate.power=1")
+    assert "true_channels" in Path("outputs/sweep/rates.csv").read_text()
