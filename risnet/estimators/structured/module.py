@@ -130,7 +130,9 @@ class Structured(Estimator):
         problem = physical(problem, "the structured estimator")
         M, L, K, T = sizes_of(problem)
         entries = (4 * K + T) * L**2 + M**2 + T**2
-        return max(1, _CHUNK_ENTRIES["cpu" if on_host(problem.Y) else "other"] // entries)
+        # A lean layer is so short that launching it for the last few draws of each chunk would show.
+        on_cpu = _CHUNK_ENTRIES["cpu"] * (4 if self.effort == _LEAN else 1)
+        return max(1, (on_cpu if on_host(problem.Y) else _CHUNK_ENTRIES["other"]) // entries)
 
     def routine(self, problem: Problem, data: Data) -> Routine:
         """What the layers need beside `data`, on its device and in its precision."""
