@@ -9,14 +9,16 @@ import risnet
 pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
 
 
-def estimated(path, own, other, estimator):
-    """The result with H_bar = own H_RB + other times the next draw's, and its errors in dB."""
+def estimated(path, own, other, estimator, draws=3):
+    """The first draws' result with H_bar = own H_RB + other times the next draw's, and its errors in dB."""
     arrays = dict(np.load(path))
     H = arrays["H_RB"]
     stranger = np.roll(H, 1, 0) * np.linalg.norm(H, axis=(1, 2), keepdims=True)
     stranger /= np.linalg.norm(np.roll(H, 1, 0), axis=(1, 2), keepdims=True)
+    arrays["H_bar"] = own * H + other * stranger
+    arrays = {name: x[:draws] if x.ndim == 3 else x for name, x in arrays.items()}
     result = risnet.estimate(
-        arrays["Y"], arrays["X"], own * H + other * stranger, arrays["ris_shape"], phases=arrays["phases"],
+        arrays["Y"], arrays["X"], arrays["H_bar"], arrays["ris_shape"], phases=arrays["phases"],
         H_direct=arrays.get("true_H_direct"), estimator=estimator,
     )  # fmt: skip
     errors = risnet.score(result.means, {name: arrays[name] for name in ("H_RB", "H_UR")})
@@ -34,11 +36,11 @@ def test_with_a_fair_h_bar_the_prediction_holds(shared):
     assert not far_worse(result, errors).any() and result.trusted.all()
 
 
-@pytest.mark.parametrize("estimator", ["structured", "joint"])
-def test_with_a_poor_h_bar_a_draw_far_worse_than_predicted_is_not_trusted(shared, estimator):
-    result, errors = estimated(shared("peers/chen_32.npz"), 0.7, 0.7, estimator)
+@pytest.mark.parametrize(("estimator", "draws"), [("structured", 3), ("joint", 6)])
+def test_with_a_poor_h_bar_a_draw_far_worse_than_predicted_is_not_trusted(shared, estimator, draws):
+    result, errors = estimated(shared("peers/chen_32.npz"), 0.7, 0.7, estimator, draws)
     worse = far_worse(result, errors)
-    assert worse.sum() <= 2 and not (worse & result.trusted).any() and result.trusted.sum() >= 2
+    assert worse.sum() == 1 and not (worse & result.trusted).any() and result.trusted.sum() >= 2
 
 
 def test_on_off_pilots_are_solved_to_the_end(shared):

@@ -73,7 +73,7 @@ def test_the_filter_is_the_wiener_filter_of_plane_waves_over_a_background():
 
 
 @both_forms
-def test_both_solvers_minimise_the_stated_cost(monkeypatch, rows):
+def test_both_solvers_minimise_the_stated_cost(rows):
     data, jacobian, noise, fit = system(rows)
     V = K + rows
     residual, base, force = normal(1, rows, 1, T), normal(1, V, 1, L), normal(1, V, 1, L)
@@ -85,8 +85,7 @@ def test_both_solvers_minimise_the_stated_cost(monkeypatch, rows):
     expected = torch.linalg.solve(J.mH @ W @ J + precision, target)
 
     equations = solvers.Equations(jacobian, noise, fit, residual, base, force)
-    monkeypatch.setattr(solvers, "_STEPS", 60)
-    by_gradients = solvers.by_gradients(equations, -base, torch.zeros_like(base))
+    by_gradients = solvers.by_gradients(equations, -base, torch.zeros_like(base), steps=60)
     for (x, score), limit in (solvers.by_factorising(equations), 1e-9), (by_gradients, 1e-3):
         assert distance(x.flatten(), expected) < limit
         assert distance(score.flatten(), precision @ (base.flatten() + expected)) < limit
