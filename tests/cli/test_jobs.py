@@ -130,7 +130,9 @@ def test_names_stay_text_in_a_spreadsheet(command):
     cases = ",".join(name.replace("=", "\\=") + ":{values:[-5]}" for name in names)
     command("sweep", *RICIAN_OPTIONS, "draws=1", "estimators=[concatenated_lr]", f"cases={{{cases}}}")
     rows = list(csv.DictReader(Path("outputs/sweep/results.csv").read_text().splitlines()))
-    assert {row["case"] for row in rows} == {f"'{name}" for name in names} and rows[0]["value"] == "-5"
+    cascades = [row for row in rows if row["error"] == "cascade"]
+    assert [row["case"] for row in cascades] == [f"'{name}" for name in names] and rows[0]["value"] == "-5"
+    assert {row["case"] for row in rows} == {row["case"] for row in cascades}
 
 
 def test_a_closed_pipe_ends_the_command_without_a_traceback():
