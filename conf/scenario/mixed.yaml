@@ -1,4 +1,7 @@
 # A broad family: each draw is a specular, clustered, sparse or rich site. Training also varies the sizes.
+defaults:
+  - /radio@_here_
+  - _self_
 _target_: risnet.MixedScenario
 M: 32
 K: 8

@@ -1,4 +1,7 @@
 # Channels from a ray tracer's path table (docs/scenarios.md).
+defaults:
+  - /radio@_here_
+  - _self_
 _target_: risnet.ray_traced_scenario
 path: ???
 M: 32

@@ -1,4 +1,7 @@
 # The clustered Rician model of the paper's Section VI-B, as in its Fig. 8.
+defaults:
+  - /radio@_here_
+  - _self_
 _target_: risnet.RicianScenario
 M: 60
 K: 20

@@ -1,4 +1,7 @@
 # The ray-traced streets, squares and rooms that come with risnet (docs/benchmark.md).
+defaults:
+  - /radio@_here_
+  - _self_
 _target_: risnet.TracedScenario
 site: null                 # such as munich_blocked; null takes all in turn
 M: 32

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.seeds import Seed
 from risnet.core.arrays import Array
 from risnet.core.problem import Design, Sample
 from risnet.core.sampling import complex_normal

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from risnet.channels.scenario import Scenario, Seed, stack
+from risnet.channels.scenario import Scenario
+from risnet.channels.seeds import Seed, stack
 from risnet.core.arrays import Array, basis
 from risnet.core.errors import InputError, check_number, check_pair
 from risnet.core.problem import AngularProblem, Design, Sample

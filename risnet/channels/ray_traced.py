@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.seeds import Seed
 from risnet.core.arrays import Array
 from risnet.core.errors import InputError, check_number
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.seeds import Seed
 from risnet.core.arrays import ris_cosines
 from risnet.core.errors import check_choice, check_number
 from risnet.core.sampling import complex_normal

@@ -4,12 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.channels.radio import Radio
+from risnet.channels.seeds import Seed, Stream, stack
 from risnet.core.arrays import HALF_WAVELENGTH, Array
 from risnet.core.band import Band, places_of
 from risnet.core.errors import InputError, check_choice, check_count, check_flags, check_number, check_pair
@@ -26,34 +28,8 @@ from risnet.core.problem import (
 )
 from risnet.core.sampling import complex_normal
 
-Stream = Literal["test", "train", "validation"]
-_STREAMS = ("test", "train", "validation")
-_PARTS = (
-    "link", "users", "pilots", "noise", "phases", "level", "direct", "elevations", "motion", "sizes",
-    "powers", "delays",
-)  # fmt: skip
 # Of a wideband Rayleigh channel.
 _PATHS = 8
-
-
-class Seed(NamedTuple):
-    """Names one draw. Streams are independent, so that no seed trains on a test draw."""
-
-    seed: int
-    stream: Stream
-    draw: int
-
-    def generator(self, part: str) -> np.random.Generator:
-        """A generator per part of the draw, so that changing T or the noise keeps the channels."""
-        if part not in _PARTS:
-            raise InputError(f"unknown part {part!r} of a draw: choose from {', '.join(_PARTS)}")
-        key = (_STREAMS.index(self.stream), self.draw, _PARTS.index(part))
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-
-
-def stack(arrays: list[np.ndarray]) -> Tensor:
-    """One complex128 tensor with a leading axis of draws."""
-    return torch.from_numpy(np.ascontiguousarray(np.stack(arrays), dtype=complex))
 
 
 def _stack_given(arrays: list[np.ndarray | None]) -> Tensor | None:
@@ -149,8 +125,8 @@ class Scenario(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PhysicalScenario(Scenario):
-    """A scenario of physical problems. A subclass implements `channels`.
+class PhysicalScenario(Scenario, Radio):
+    """A scenario of physical problems, with the faults of `Radio`. A subclass implements `channels`.
 
     Attributes:
         phases: names a pattern; `phase_bits` serves `quantised`.
@@ -195,6 +171,7 @@ class PhysicalScenario(Scenario):
         check_choice("scenario.sequence", self.sequence, (None, "site", "motion"))
         check_number("scenario.block_s", self.block_s)
         self._check_band()
+        self.check_faults()
 
     def _check_band(self) -> None:
         check_number("scenario.bandwidth_hz", self.bandwidth_hz, ends="()")
@@ -304,27 +281,33 @@ class PhysicalScenario(Scenario):
             X = X * own[..., None] * self.comb**0.5
         return Design(X, phases)
 
-    def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
-        drawn = [self._block(seed) for seed in seeds]
-        H_bar = _stack_given([one[0] for one in drawn]) if self.give_H_bar else None
-        truth = {"H_RB": stack([one[1] for one in drawn]), "H_UR": stack([one[2] for one in drawn])}
-        designs = [design] if design is not None else [self._design(seed) for seed in seeds]
-        X, phases = stack([one.X for one in designs]), _stack_given([one.phases for one in designs])
+    def _one(self, seed: Seed, design: Design) -> tuple[np.ndarray | None, ...]:
+        """Y, X, H_bar, the phases, H_RB, H_UR and H_direct. Over a band, each has a first axis."""
+        (H_bar, H_RB, H_UR), (X, phases) = self._block(seed), design
+        H_bar, first = H_bar if self.give_H_bar else None, seed._replace(draw=0) if self.sequence else seed
         if self.band is not None:
-            if any(
-                x is not None and (x.ndim != 4 or x.shape[1] not in (1, self.F))
-                for x in (H_bar, *truth.values())
-            ):
+            if any(x is not None and (x.ndim != 3 or len(x) not in (1, self.F)) for x in (H_bar, H_RB, H_UR)):
                 raise InputError(
                     f"with scenario.subcarriers, {type(self).__name__}.channels must give them an axis"
                 )
-            X, phases = (x[:, None] if x is not None and x.ndim == 3 else x for x in (X, phases))  # type: ignore[assignment]
+            X, phases = (x[None] if x is not None and x.ndim == 2 else x for x in (X, phases))  # type: ignore[assignment]
+        (gains, alive), jump = self.gains(first, self.M, self.L), self.jump(seed)
+        direct, sent = self._direct(seed, H_RB, H_UR), self.sent(X, seed, first)
+        H_RB, H_UR, direct = H_RB * gains, H_UR * jump, None if direct is None else direct * jump * alive
+        applied = 1 if phases is None else self.applied(phases, self.phase_bits, first)
+        reflection = H_RB @ (applied * (H_UR @ sent))
+        Y = reflection + self._noise([seed])[0].numpy() + (0 if direct is None else direct @ sent)
+        Y = self.received(Y, reflection, self.bs, seed, first) * alive
+        return Y, X, None if H_bar is None else H_bar * gains, phases, H_RB, H_UR, direct
+
+    def draw(self, seeds: list[Seed], design: Design | None) -> Sample:
+        drawn = [self._one(seed, design or self._design(seed)) for seed in seeds]
+        Y, X, H_bar, phases, *channels = (_stack_given([*x]) for x in zip(*drawn, strict=True))
+        assert Y is not None and X is not None
         check_link_or_phases(H_bar, phases)
-        sent = truth["H_UR"] @ X
-        Y = truth["H_RB"] @ (sent if phases is None else phases * sent) + self._noise(seeds)
-        direct = _stack_given([self._direct(seed, *one[1:]) for seed, one in zip(seeds, drawn, strict=True)])
-        if direct is not None:
-            Y, truth["H_direct"] = Y + direct @ X, direct
+        truth = {
+            name: x for name, x in zip(("H_RB", "H_UR", "H_direct"), channels, strict=True) if x is not None
+        }
         noise_var = torch.full((len(seeds),), self.noise_var, dtype=torch.float64)
         named: dict[str, Any] = self._geometry | {
             "subcarriers": self.band,

@@ -140,6 +140,10 @@ def points(config: Config) -> list[Point]:
             raise InputError("table=true averages over one parameter: make cases of second_values")
         if with_rates and (not isinstance(scenario, PhysicalScenario) or scenario.noise_var == 0):
             raise InputError("rate.power needs a physical scenario with noise, such as rician")
+        if with_rates and (scenario.amplitude_dip or scenario.state_error_deg):
+            raise InputError(
+                "rate.power scores nominal elements: leave amplitude_dip and state_error_deg at 0"
+            )
         if config["table"] and isinstance(scenario, PriorScenario):
             raise InputError("table=true compares the cascade, which needs a physical scenario")
         build_estimator(point.estimator, f"methods.{point.name}")

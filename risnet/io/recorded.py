@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.seeds import Seed
 from risnet.core.errors import InputError
 from risnet.core.power import mean_power
 from risnet.core.problem import GEOMETRY, Design, Problem, Sample, band_of

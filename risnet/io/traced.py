@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from risnet.channels.ray_traced import RayTracedScenario
-from risnet.channels.scenario import PhysicalScenario, Seed
+from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.seeds import Seed
 from risnet.core.errors import check_choice
 from risnet.io.path_table import ray_traced_scenario
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import torch
 
-from risnet.channels.scenario import Scenario, Seed
+from risnet.channels.scenario import Scenario
+from risnet.channels.seeds import Seed
 from risnet.core.errors import InputError
 from risnet.core.power import mean_power
 from risnet.core.problem import AnyProblem, Design, Problem, Sample, sizes_of

@@ -11,7 +11,8 @@ import lightning
 import torch
 from omegaconf import OmegaConf
 
-from risnet.channels.scenario import Scenario, Seed
+from risnet.channels.scenario import Scenario
+from risnet.channels.seeds import Seed
 from risnet.config.compose import Config
 from risnet.config.objects import build, with_checkpoint
 from risnet.core.errors import InputError, check_count, check_number

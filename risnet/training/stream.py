@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch.utils.data import IterableDataset
 
-from risnet.channels.scenario import Scenario, Seed
+from risnet.channels.scenario import Scenario
+from risnet.channels.seeds import Seed
 from risnet.core.problem import Sample
 from risnet.core.trees import concatenate, move
 
