@@ -10,6 +10,7 @@ from risnet.control.rate import sum_rate
 from risnet.core.arrays import Array
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.faults import Faults
 from risnet.core.metrics import score
 from risnet.core.problem import AngularProblem, Problem, Sample
 from risnet.estimators.base import Estimator
@@ -32,6 +33,7 @@ __all__ = [
     "Array",
     "Estimate",
     "Estimator",
+    "Faults",
     "Gaussian",
     "InputError",
     "Joint",

@@ -64,7 +64,11 @@ def test_no_files_import_each_other():
 def test_other_packages_use_the_joint_estimator_through_its_module_and_its_engine():
     inside = PACKAGE / "estimators" / "joint"
     used = {
-        x for file, others in GRAPH.items() if file.parent != inside for x in others if x.parent == inside
+        x
+        for file, others in GRAPH.items()
+        if inside not in file.parents
+        for x in others
+        if inside in x.parents
     }
     assert {file.name for file in used} == {"module.py", "engine.py"}
 

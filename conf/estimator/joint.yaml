@@ -5,3 +5,4 @@ tol: 0.08                  # of the predicted error; 0 runs all layers
 learnable: false
 schedule: null             # for training: so many layers with two small networks, on all but small surfaces
 chunk: null
+mend: true                 # find and fit the faults of a real radio

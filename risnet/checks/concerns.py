@@ -24,6 +24,13 @@ _REMEDIES = {
     Reason.PATTERNS: "Give elements that switch together as one, or use more patterns",
     Reason.FEW_USERS: "H_RB and the cascade may be far worse than predicted. Vary the phases",
     Reason.UNSETTLED: "Allow more layers. If the phases vary, a poor H_bar is better left out",
+    Reason.REFUTED: "Y holds something that the model lacks, or the pilots are far too few",
+    Reason.DARK: "A path from there goes unseen. Use the whole codebook, or random patterns",
+    Reason.CONJUGATE_X: "Give the pilots as they were sent, with no conjugate: Y = H_RB (phases * (H_UR X))",
+    Reason.CONJUGATE_PHASES: "Give the coefficients that the elements apply, without a conjugate",
+    Reason.CONJUGATE_Y: "Conjugate Y, or both X and the phases. A transpose with ' in MATLAB conjugates",
+    Reason.LATE_PHASES: "Drop the first pattern, and the last slot of Y and X",
+    Reason.EARLY_PHASES: "Drop the last pattern, and the first slot of Y and X",
 }
 
 

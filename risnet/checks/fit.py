@@ -148,10 +148,15 @@ def _outside(H: Tensor, fit: Fit) -> Tensor:
     return (energy - fit.noise * (count + 4 * count.sqrt())) / (fit.signal * M * T)
 
 
-def contradicts_H_bar(problem: Problem, H: Tensor, fit: Fit) -> Tensor:
-    """Whether the signal arrives where H_bar sends none, or the estimate H (B, M, L) is far from it."""
+def outside_H_bar(problem: Problem, fit: Fit) -> Tensor:
+    """Whether the signal arrives where H_bar sends none."""
     assert problem.H_bar is not None
     columns = problem.H_bar.movedim(-2, 1).flatten(2)
     plain, conjugate = _outside(columns, fit), _outside(columns.conj(), fit)
-    far = mean_power(H - problem.H_bar) > IMPLAUSIBLE_FAST_POWER * mean_power(problem.H_bar)
-    return far | (plain > _MOST_OUTSIDE) | ((plain > _SUSPECT_OUTSIDE) & (conjugate < plain / 2))
+    return (plain > _MOST_OUTSIDE) | ((plain > _SUSPECT_OUTSIDE) & (conjugate < plain / 2))
+
+
+def far_from_H_bar(problem: Problem, H: Tensor, share: float = IMPLAUSIBLE_FAST_POWER) -> Tensor:
+    """Whether the estimate H (B, M, L) has a fast part of more than that `share` of H_bar's power."""
+    assert problem.H_bar is not None
+    return mean_power(H - problem.H_bar) > share * mean_power(problem.H_bar)

@@ -1,14 +1,19 @@
 """How much of the users' channels the pilots determine, with no prior on their directions."""
 
+import functools
+
 import torch
 from torch import Tensor
 
-from risnet.core.power import abs2, mean_power
-from risnet.core.problem import AngularProblem, AnyProblem, known_link, phases_of
+from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.problem import AngularProblem, AnyProblem, Problem, known_link, phases_of
+from risnet.estimators.joint.engine import Grid
 
 # A direction counts if its gain is within 30 dB of the mean gain.
 _WEAKEST = 1e-3
 _ENOUGH = 0.75
+# A direction is dark below this share of the energy that random patterns would send there.
+_DARK = 0.1
 _DIRECT_UNKNOWNS = 512
 # Patterns are compared on so many elements. Over fewer slots than this, two of them may agree by chance.
 _SAMPLE, _TELLING_SLOTS = 256, 24
@@ -66,6 +71,19 @@ def white_error(found: Tensor, count: int, signal: Tensor, noise: Tensor) -> Ten
     """
     snr = found * (signal / (found.sum(1) * noise + 1e-300))[:, None]
     return 1 - (snr / (1 + snr)).sum(1) / count
+
+
+def dark_share(problem: Problem) -> Tensor:
+    """(B|1,) the share of the cascade's possible directions into which the phases send next to nothing."""
+    assert problem.phases is not None
+    rows, grid = problem.phases.movedim(-2, -1).flatten(1, -2), Grid(*problem.ris_shape)
+    rows, points = in_units(rows, mean_power(rows).rsqrt()).to(torch.complex64), grid.search_points(2)[::-1]
+    parts = (abs2(torch.fft.fft2(grid.unfolded(x), points)).sum(1) for x in rows.split(_SAMPLE, 1))
+    lit, usual = functools.reduce(torch.add, parts), abs2(rows - rows.mean(1, True)).sum((1, 2))[:, None]
+    # A cascade's direction is the sum of two, each within a disc of radius `spacing`.
+    (across, up), (y, x) = problem.ris.spacing, (torch.fft.fftfreq(n, device=lit.device) for n in points)
+    possible = (y[:, None] / up).square() + (x / across).square() <= 2**2
+    return (lit[:, possible] < _DARK * usual).double().mean(1)
 
 
 def confuses_elements(phases: Tensor, K: int) -> Tensor:

@@ -7,7 +7,15 @@ from torch import Tensor
 
 from risnet.checks import fit as fits
 from risnet.checks.fit import Fit
-from risnet.checks.identifiability import confuses_elements, gains, unidentifiable, white_error
+from risnet.checks.identifiability import (
+    confuses_elements,
+    dark_share,
+    gains,
+    unidentifiable,
+    unknowns,
+    white_error,
+)
+from risnet.checks.readings import better_reading
 from risnet.core.devices import on_host
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
@@ -19,6 +27,7 @@ from risnet.core.problem import (
     band_of,
     lacks_link,
     phases_of,
+    phases_vary,
     sizes_of,
     subcarriers_in,
 )
@@ -29,33 +38,44 @@ from risnet.estimators.base import Estimator
 from risnet.estimators.each_subcarrier import apart, scattered, sounded
 
 _CHUNK_ENTRIES = 2**19
-# An estimate is of use below this NMSE. In a small problem the error strays far from its mean, so the
-# limit is lower, by half at `_FEW_ELEMENTS` and at `_FEW_USERS`.
-_OF_USE, _FEW_ELEMENTS, _FEW_USERS = 0.2, 10, 0.5
-# The limit where constant phases leave part of a user to its prior alone.
-_OF_USE_BY_PRIOR = 0.03
-# Where no error is predicted, an estimator may beat white-prior LMMSE by at most this factor.
+# An estimate is of use below this NMSE.
+_OF_USE = 0.2
+# That without a test, on a small surface or where constant phases leave part of a user to its prior.
+_OF_USE_UNTESTED = 0.03
+# From so many elements on, a prior resolves directions.
+_RESOLVING = 16
+# An estimator that predicts no error may beat its own variances, and white-prior LMMSE, by this factor.
 _MOST_GAIN = 3.0
-# Beyond this `_prior_gain`, a predicted error stands alone.
-_ANY_GAIN = 10.0
-# In that LMMSE, D has at least this share of the signal: a small problem can hide it.
-_LEAST_FAST = 0.1
-# Under constant phases a predicted error is believed down to this share of that LMMSE's.
-_LEAST_SHARE = 0.1
+# The share of H_bar's power that a fast part usually has.
+_USUAL_FAST = 0.1
+# An error is far worse than its prediction beyond this factor, which is 6 dB.
 _FAR_WORSE = 4.0
 # With a fast part of this share of H_bar's power, a wrong cascade can explain Y as well as the true one.
 _FAR = 0.5
-# Below so many entries of Y, noise that was neither given nor measured cannot be told from the signal.
-_FEW_ENTRIES = 128
+# Below so many entries of Y the lower limit always holds. Without a test, a fault would show only if the noise
+# is given or measured, and the entries are so many times the users' unknowns.
+_FEW_ENTRIES, _SPARE = 128, 2
+# Random patterns leave no more than this share of the directions dark, unless they are very few.
+_MOST_DARK = 0.03
 # Of subcarriers that are judged alone, one in so many may fail by chance.
 _BY_CHANCE = 10
-# With these, the input is not what the estimator took it for.
-_VOID_PREDICTION = (Reason.NOISE, Reason.H_BAR, Reason.DIRECT_PATH, Reason.MISFIT, Reason.PATTERNS)
-
-
-def _prior_gain(L: int) -> float:
-    """How far a prior on directions may be believed to beat a white one. Few elements resolve none."""
-    return 1 + (L / 12.5) ** 9
+# A draw gets the first of these that applies. Those between the first and UNIDENTIFIABLE say that the input
+# is not what the estimator took it for, so that its prediction is void.
+_ORDER = (
+    Reason.DIVERGED, Reason.NOISE, Reason.H_BAR, Reason.DIRECT_PATH, Reason.MISFIT, Reason.PATTERNS,
+    Reason.DARK, Reason.UNIDENTIFIABLE, Reason.UNSUITED, Reason.REFUTED, Reason.WEAK, Reason.FACTORS,
+    Reason.FEW_USERS, Reason.UNSETTLED,
+)  # fmt: skip
+_VOID_PREDICTION = (*_ORDER[1 : _ORDER.index(Reason.UNIDENTIFIABLE)], *(x for x in Reason if x > Reason.DARK))
+# With these, another reading of the input may fit.
+_PUZZLING = (
+    Reason.H_BAR,
+    Reason.DIRECT_PATH,
+    Reason.MISFIT,
+    Reason.UNIDENTIFIABLE,
+    Reason.REFUTED,
+    Reason.WEAK,
+)
 
 
 def _by_variances(estimate: Estimate, name: str) -> Tensor:
@@ -78,40 +98,44 @@ def _by_white_prior(problem: Problem, estimate: Estimate, fit: Fit, own_factors:
         link = white_error(gains(H.new_ones(1, 1, 1), phases * (U @ problem.X), None), L, energy / M, noise)
         unmeasured = max(0, 1 - M * T / ((M + K - 1) * L))
         return link + white_error(gains(H, problem.X, problem.phases), K * L, energy, noise) + unmeasured
-    fast = mean_power((H - problem.H_bar) @ (phases * (U @ problem.X))).maximum(_LEAST_FAST * fit.signal)
+    fast = mean_power((H - problem.H_bar) @ (phases * (U @ problem.X)))
     # A prior takes out most of D. The rest stays from slot to slot, so more slots do not average it away.
-    left = 1 / max(1 + (L / 5) ** 2, _prior_gain(L) ** 1.5)
-    noise = noise + fast * left * max(1, T / K / (1 if problem.phases is None else L))
+    noise = noise + fast / (2 * L) * max(1, T / K / (1 if problem.phases is None else L))
     return white_error(gains(problem.H_bar, problem.X, problem.phases), K * L, energy, noise)
 
 
-def _limit(problem: AnyProblem, like: Tensor) -> Tensor:
+def _limit(problem: AnyProblem, tested: Tensor) -> Tensor:
     """(B,) the NMSE below which an estimate is of use."""
-    _, L, K, _ = sizes_of(problem)
-    limit = torch.full_like(like, _OF_USE * L / (L + _FEW_ELEMENTS) * K / (K + _FEW_USERS))
-    if isinstance(problem, AngularProblem) or problem.H_bar is None or problem.subcarriers:
-        return limit
-    firmness = anchor(problem.H_bar, problem.phases, K)
-    return torch.where(firmness.cover + firmness.varying < 0.5, limit.clamp(max=_OF_USE_BY_PRIOR), limit)
+    (_, L, K, _), limit = sizes_of(problem), torch.full_like(tested, _OF_USE, dtype=torch.float64)
+    by_prior = torch.full_like(tested, L < _RESOLVING and isinstance(problem, Problem))
+    if isinstance(problem, Problem) and problem.H_bar is not None and not problem.subcarriers:
+        firmness = anchor(problem.H_bar, problem.phases, K)
+        by_prior |= firmness.cover + firmness.varying < 0.5
+    return limit.masked_fill(by_prior & ~tested | (problem.Y[0].numel() < _FEW_ENTRIES), _OF_USE_UNTESTED)
 
 
 def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_factors: bool) -> Tensor:
-    """(B,) the predicted NMSE, or what stands in for it."""
+    """(B,) the predicted NMSE. Unless a test or enough elements bear it out, white-prior LMMSE must."""
     if isinstance(problem, AngularProblem):  # Its priors are given, so its variances have a meaning.
         return _by_variances(estimate, "G")
-    predicted, gain = estimate.predicted_nmse or {}, _prior_gain(problem.ris.size)
-    name = next((name for name in ("cascade", "H_UR") if name in predicted), None)
-    if name is not None and (gain > _ANY_GAIN or problem.subcarriers):
-        return predicted[name]
+    predicted, resolving = estimate.predicted_nmse or {}, problem.ris.size >= _RESOLVING
+    own = predicted.get("cascade", predicted.get("H_UR"))
+    if own is not None and (resolving or problem.subcarriers or bool(estimate.tested.all())):
+        return own
     white = _by_white_prior(problem, estimate, fit, own_factors)
-    if name is not None:
-        own, white = predicted[name], white / gain
-        if problem.phases is None:  # `white` counts D as noise there, which the estimator does better than.
-            own = own.maximum(predicted.get("H_UR", own))
-            white = (white * own.maximum(_LEAST_SHARE * white)).sqrt()
-        return own.maximum(white)
+    if own is not None:
+        return own.where(estimate.tested, own.maximum(white))
     bare = estimate.H_UR.var.isnan().flatten(1).any(1)
-    return torch.where(bare, white, _by_variances(estimate, "H_UR").maximum(white) / min(gain, _MOST_GAIN))
+    return white.where(bare, _by_variances(estimate, "H_UR").maximum(white) / _MOST_GAIN)
+
+
+def _leaves_dark(problem: Problem, estimate: Estimate, fit: Fit) -> Tensor:
+    """(B|1,) whether a path could go unseen. With H_bar, each of the link's paths lights the users anew."""
+    assert problem.phases is not None
+    dark = phases_vary(problem.phases) & (dark_share(problem) > _MOST_DARK)
+    if problem.H_bar is None or problem.subcarriers or not bool(dark.any()):
+        return dark
+    return dark & (_by_white_prior(problem, estimate, fit, False) > _OF_USE / 2)
 
 
 def _may_hide_fast_part(problem: Problem, estimate: Estimate, predicted: Tensor) -> Tensor:
@@ -119,7 +143,7 @@ def _may_hide_fast_part(problem: Problem, estimate: Estimate, predicted: Tensor)
     assert problem.H_bar is not None
     (_, L, K, _), (H, var) = sizes_of(problem), estimate.H_RB
     found = (mean_power(H - problem.H_bar) + var.double().mean((1, 2))) / mean_power(problem.H_bar)
-    return (_LEAST_FAST - found) * max(0, 1 - K / L) ** 2 > _FAR_WORSE * predicted
+    return (_USUAL_FAST - found) * max(0, 1 - K / L) ** 2 > _FAR_WORSE * predicted
 
 
 def _is_of_whole_band(problem: Problem, estimate: Estimate, by: Estimator | None) -> bool:
@@ -139,39 +163,52 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
         return each.sort(1, descending=True)[0][:, each.shape[1] // _BY_CHANCE]
     fit = fits.fit_of(problem, estimate)
     own_factors = "cascade" in estimate.channels or (by is not None and by.ambiguous_scale)
-    limit, predicted = _limit(problem, fit.noise), estimate.predicted_nmse or {}
+    limit, predicted, phases = (
+        _limit(problem, estimate.tested),
+        estimate.predicted_nmse or {},
+        phases_of(problem),
+    )
     weak = ~(_expected_error(problem, estimate, fit, own_factors) < limit)
-    weak |= ~fit.known & (problem.Y[0].numel() < _FEW_ENTRIES)
+    if (entries := problem.Y[0].numel()) < _FEW_ENTRIES:
+        weak |= ~estimate.tested & (~fit.known | (entries <= _SPARE * unknowns(problem)))
     broken = ~mean_power(fit.residual).isfinite()
+    # The residual of an estimate that allows for faults still holds those.
+    sound = ~torch.stack([broken, *(estimate.faults.found().values() if estimate.faults else ())]).any(0)
     found = {
         Reason.DIVERGED: broken if estimate.diverged is None else broken | estimate.diverged,
         Reason.NOISE: fit.wrong_noise,
-        Reason.DIRECT_PATH: fits.lacks_direct_path(problem, fit),
-        Reason.MISFIT: fits.misfit(fit, predicted.get("cascade")),
+        Reason.DIRECT_PATH: sound & fits.lacks_direct_path(problem, fit),
+        Reason.MISFIT: sound & fits.misfit(fit, predicted.get("cascade")),
         Reason.UNSUITED: ~torch.as_tensor(by is None or by.suits(problem), device=weak.device),
         Reason.WEAK: weak,
     }
-    if "H_UR" in predicted:
-        found[Reason.FACTORS] = ~(predicted["H_UR"] < limit)
-    if phases_of(problem) is None:  # Phases that were left out pass for noise, but for their directions.
+    if estimate.held_out_ratio is not None:
+        found[Reason.REFUTED] = weak & (estimate.held_out_ratio > _FAR_WORSE)
+    if "H_UR" in predicted:  # No slot tests the factors.
+        found[Reason.FACTORS] = ~(predicted["H_UR"] < _limit(problem, torch.zeros_like(weak)))
+    if phases is None:  # Phases that were left out pass for noise, but for their directions.
         found[Reason.MISFIT] |= (mean_power(fit.residual) > fit.signal) & fits.has_structure(fit)
+    elif isinstance(problem, Problem):
+        found[Reason.DARK] = _leaves_dark(problem, estimate, fit)
+        if problem.H_bar is None:
+            found[Reason.PATTERNS] = confuses_elements(phases.movedim(-2, 1).flatten(2), problem.X.shape[-2])
     if isinstance(problem, Problem) and problem.H_bar is not None and not own_factors:
-        found[Reason.H_BAR] = fits.contradicts_H_bar(problem, estimate.H_RB.mean, fit)
-        if problem.phases is None and "cascade" in predicted and not (by is not None and by.oracle):
+        H = estimate.H_RB.mean
+        found[Reason.H_BAR] = fits.far_from_H_bar(problem, H) | (sound & fits.outside_H_bar(problem, fit))
+        if phases is None and "cascade" in predicted and not (by is not None and by.oracle):
             found[Reason.FEW_USERS] = _may_hide_fast_part(problem, estimate, predicted["cascade"])
         if "cascade" in predicted and not (by is not None and by.fixed_depth):
-            far = mean_power(estimate.H_RB.mean - problem.H_bar) > _FAR * mean_power(problem.H_bar)
-            found[Reason.UNSETTLED] = far & ~estimate.converged
-    if lacks_link(problem) and (phases := phases_of(problem)) is not None:
-        found[Reason.PATTERNS] = confuses_elements(
-            phases.movedim(-2, 1).flatten(2), problem.X.shape[-2]
-        ).expand_as(weak)
-        found[Reason.WEAK] = weak & ~found[Reason.PATTERNS]
+            found[Reason.UNSETTLED] = fits.far_from_H_bar(problem, H, _FAR) & ~estimate.converged
     if not lacks_link(problem) and band_of(problem) is None and bool(weak.any()):
         found[Reason.UNIDENTIFIABLE] = weak & unidentifiable(problem)
     verdict = torch.zeros_like(weak, dtype=torch.int8)
-    for reason in sorted(found, reverse=True):
+    for reason in filter(found.__contains__, reversed(_ORDER)):
         verdict = verdict.masked_fill(found[reason], reason)
+    if isinstance(problem, Problem) and phases is not None:
+        puzzling = torch.stack([verdict == reason for reason in _PUZZLING]).any(0)
+        if bool(puzzling.any()):
+            reading = better_reading(problem)
+            verdict = reading.where(puzzling & (reading > 0), verdict)
     return verdict
 
 

@@ -9,6 +9,7 @@ from risnet.config.compose import load_config
 from risnet.control.rate import check_snr
 from risnet.control.search import configuration
 from risnet.core.devices import resolve_device
+from risnet.core.faults import Faults
 from risnet.core.trees import move
 from risnet.io.downlink import check_weights, read_downlink, save_configuration
 from risnet.io.files import check_output, default_output
@@ -22,6 +23,9 @@ _OF_A_RESULT = (
     "settings",
     "predicted_nmse_",
     "cascade",
+    "tested",
+    "held_out_ratio",
+    *Faults._fields,
 )
 
 
@@ -40,6 +44,8 @@ def run(overrides: list[str]) -> None:
     direct = "with" if bool(link.H_direct.any()) else "without"
     sizes = f"M={M}, K={K}, L={L}" + "".join(f", F={F}" for F in band)
     print(f"{source}: {B} draw{'s' * (B > 1)} with {sizes}, {direct} a direct path", flush=True)
+    if link.response is not None:
+        print("The elements are taken to have the fitted response. theta is what to set them to.")
     if ignored := [name for name in unused if not name.startswith(_OF_A_RESULT)]:
         print(f"Ignored variables: {', '.join(ignored)}")
 

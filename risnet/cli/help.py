@@ -94,7 +94,8 @@ def _options(name: str) -> list[str]:
     lines = (CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8").splitlines()
     own = [line for line in lines if not line.startswith(("defaults:", "  - ", "_target_: risnet"))]
     replaced = {line.partition(":")[0] for line in own}
-    parents = [name[: name.rfind("/") + 1] + entry for entry in _defaults(name) if isinstance(entry, str)]
+    files = [entry.partition("@")[0] for entry in _defaults(name) if isinstance(entry, str)]
+    parents = [x[1:] if x.startswith("/") else name[: name.rfind("/") + 1] + x for x in files]
     inherited = [line for parent in parents for line in _options(parent) if not line.startswith("#")]
     return own + [line for line in inherited if line.partition(":")[0] not in replaced]
 

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from risnet.api import default_estimator
 from risnet.checks.concerns import concerns
+from risnet.cli import faults
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
 from risnet.config.objects import dtype_named, with_checkpoint
@@ -23,6 +24,7 @@ from risnet.core.metrics import LABELS, decibels
 from risnet.core.problem import (
     AngularProblem,
     AnyProblem,
+    Problem,
     band_of,
     described,
     lacks_link,
@@ -100,12 +102,12 @@ def estimator_node(command: str, config: Config, overrides: list[str], problem: 
 
 def checked_output(config: Config, problem: AnyProblem, whole_cascade: bool = False) -> Path:
     """The result's file, once it is sure that there is room for it."""
-    (M, L, K, _), unit = sizes_of(problem), len(problem.Y) * subcarriers_in(problem) * problem.Y.itemsize
+    (M, L, K, T), unit = sizes_of(problem), len(problem.Y) * subcarriers_in(problem) * problem.Y.itemsize
     rows = problem.A_B.shape[2] if isinstance(problem, AngularProblem) else M
     entries = [rows * L, L * K, M * K, M * L * K * whole_cascade]
     output = Path(config["output"] or default_output(Path(config["input"]), "result"))
-    # The variances take half as much again, and a draw's reason up to 256 bytes.
-    size = unit * sum(entries) * 3 // 2 + 320 * len(problem.Y)
+    # The variances take half as much again, the faults about T + M entries, and the rest up to 480 bytes.
+    size = unit * (sum(entries) * 3 // 2 + T + M) + 480 * len(problem.Y)
     check_output(output, unit * max(entries), *inputs_of(config), size=size)
     return output
 
@@ -181,6 +183,9 @@ def report(
         _print_direct(result, assembled.H_direct is not None)
     if (band := band_of(problem)) is not None:
         _print_combs(problem.X, band)
+    if isinstance(problem, Problem):
+        for line in faults.lines_of(problem, result):
+            print(line)
     predicted = result.predicted_nmse or {}
     if note == CASCADE_ONLY:
         errors, predicted = (
@@ -189,7 +194,7 @@ def report(
     if note:
         print(note)
     _print_errors(errors, predicted)
-    print(f"Trusted: {int(result.trusted.sum())} of {B} draw{'s' * (B > 1)}.")
+    print(f"Trusted: {int(result.trusted.sum())} of {B} draw{'s' * (B > 1)}.{faults.basis_of(result)}")
     print(f"Wrote {output}", flush=True)
     for concern in concerns(problem, result).values():
         warnings.warn(concern, ResultWarning, stacklevel=1)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ class Downlink(NamedTuple):
     Attributes:
         H_RB: (B, M, L).  H_UR: (B, L, K).  H_direct: (B, M, K).  noise_var: (B,).
             In a wideband one, all but the last have an axis F after the draws.
+        response: (B, 8) `Faults.element_response`, or None for elements that apply what they are set to.
     """
 
     H_RB: Tensor
@@ -28,6 +30,11 @@ class Downlink(NamedTuple):
     H_UR_var: Tensor
     H_direct_var: Tensor
     noise_var: Tensor
+    response: Tensor | None = None
+
+    def with_matrices(self, change: Callable[[Tensor], Tensor]) -> "Downlink":
+        """With that change to the channels and their variances."""
+        return Downlink._make((*map(change, self[:6]), *self[6:]))
 
 
 def check_snr(link: Downlink, power: float) -> None:

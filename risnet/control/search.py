@@ -17,6 +17,7 @@ from risnet.control.rate import Downlink, rates_of
 from risnet.core.algebra import cholesky, diagonal, eigen, identity, inverse
 from risnet.core.band import repeated
 from risnet.core.devices import on_host
+from risnet.core.faults import ORDERS, responded
 from risnet.core.power import abs2
 from risnet.core.trees import chunk_by_chunk, concatenate
 
@@ -34,7 +35,7 @@ class Configuration(NamedTuple):
     """What to set, and the rate that it gives, in bit/s/Hz and with any weights.
 
     Attributes:
-        theta: (B, L) reflection coefficients of unit modulus.  precoder: (B, M, K) or (B, F, M, K).
+        theta: (B, L) the nominal coefficients, of unit modulus.  precoder: (B, M, K) or (B, F, M, K).
         sum_rate: (B,) if the channels are exactly as given; the mean over the subcarriers.
         guarded_rate: (B,) with their errors, where those are known, counted as interference.
     """
@@ -49,7 +50,7 @@ class _Uplink(NamedTuple):
     """H (B, F, M, L), U (B, F, L, K) and D (B, F, M, K), and the users' weights (B, F, K).
 
     User k's error has the covariance doubts[k] diag(spectrum), with `doubts` (B, F, K) and `spectrum`
-    (B, F, M). Amplitudes are (B, S, F, K).
+    (B, F, M). Amplitudes are (B, S, F, K). `response` is that of `Downlink`.
     """
 
     H: Tensor
@@ -58,6 +59,17 @@ class _Uplink(NamedTuple):
     weights: Tensor
     doubts: Tensor
     spectrum: Tensor
+    response: Tensor | None = None
+
+    def applied(self, angles: Tensor) -> Tensor:
+        """The coefficients of elements that are set to `angles` (B, ...)."""
+        return _turns(angles) if self.response is None else responded(_turns(angles), self.response)
+
+    def tangent(self, angles: Tensor) -> Tensor:
+        """The derivative of `applied`, over j."""
+        if self.response is None:
+            return _turns(angles)
+        return responded(_turns(angles), self.response * self.response.new_tensor(ORDERS))
 
     def whitening(self, amplitudes: Tensor) -> Tensor:
         """(B, S, F, M, 1) one over the deviation of the noise and of the other users' errors."""
@@ -86,7 +98,7 @@ class _Uplink(NamedTuple):
         if (F := self.H.shape[1]) <= most:
             return self
         chosen = ((np.arange(most) + np.random.default_rng(0).random(most)) * F / most).astype(int)
-        return _Uplink(*(x[:, chosen.tolist()] for x in self))
+        return _Uplink._make((*(x[:, chosen.tolist()] for x in self[:-1]), self.response))
 
     def spread(self, amplitudes: Tensor) -> Tensor:
         """The amplitudes of a sample of its subcarriers, as a start for all, with one power on each."""
@@ -139,7 +151,7 @@ def _ascend(
     best, highest, doubts = point, torch.full_like(point[..., 0], -torch.inf), link.doubts[:, None]
     for step in range(1, steps + 1):
         angles, amplitudes = point.split(sizes, 2)
-        theta, unit = _turns(angles), _unit(amplitudes.reshape(shape))
+        theta, unit = link.applied(angles), _unit(amplitudes.reshape(shape))
         whitening, powers = link.whitening(unit), unit.square()
         channels = link.channels(theta) * whitening
         sent = channels * unit[..., None, :]
@@ -155,7 +167,7 @@ def _ascend(
             doubts * (powers.sum(3, True) - 2 * powers) + (doubts * powers).sum(3, True)
         )
         along = along - unit * (along * unit).sum(3, True).mean(2, True)
-        turning = (link.slope(slope * whitening * unit[..., None, :]) * theta.conj()).imag
+        turning = (link.slope(slope * whitening * unit[..., None, :]) * link.tangent(angles).conj()).imag
         gradient = torch.cat((turning, along.flatten(2)), 2)
         mean, square = gradient.lerp(mean, _MOMENTUM), gradient.square().lerp(square, _MEMORY)
         pace = (1 - _MEMORY**step) ** 0.5 / (1 - _MOMENTUM**step) * math.cos(math.pi / 2 * step / steps) ** 2
@@ -167,14 +179,14 @@ def _ascend(
 def _sweep(link: _Uplink, angles: Tensor, amplitudes: Tensor, step: float) -> Tensor:
     """The angles after each element in turn has moved up or down by `step`, if that raises the rate."""
     gains = link.whitening(amplitudes) * amplitudes[..., None, :]
-    sent, angles = link.channels(_turns(angles)) * gains, angles.clone()
+    sent, angles = link.channels(link.applied(angles)) * gains, angles.clone()
     moves, matrices = (
         angles.new_tensor([0, step, -step][: 2 if step == math.pi else 3]),
         (..., None, None, None),
     )
     for element in range(angles.shape[2]):
         cascade = (link.H[..., element, None] * link.U[:, :, None, element])[:, None] * gains
-        tried = _turns(angles[:, :, element, None] + moves)
+        tried = link.applied(angles[:, :, element, None] + moves)
         options = sent[:, :, None] + (tried - tried[..., :1])[matrices] * cascade[:, :, None]
         chosen = link.rate(options.flatten(1, 2))[0].view(tried.shape).argmax(2)
         sent = options.take_along_dim(chosen[..., None][matrices], 2)[:, :, 0]
@@ -183,7 +195,7 @@ def _sweep(link: _Uplink, angles: Tensor, amplitudes: Tensor, step: float) -> Te
 
 
 def _search(whole: _Uplink, bits: int | None, theta: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The best coefficients (B, L) and uplink powers (B, F, K). A given `theta` stays."""
+    """The best angles (B, L) and uplink powers (B, F, K). A given `theta` stays."""
     few, link = whole.sampled(_FIRST_SUBCARRIERS), whole.sampled(_LAST_SUBCARRIERS)
     angles, first = _starts(few)
     if theta is not None:
@@ -208,7 +220,7 @@ def _search(whole: _Uplink, bits: int | None, theta: Tensor | None) -> tuple[Ten
     found, amplitudes = found.take_along_dim(best, 1), amplitudes.take_along_dim(best[..., None], 1)
     if link is not whole:
         amplitudes = _ascend(whole, found, whole.spread(amplitudes), _LAST_STEPS, turn=False)[1]
-    return _turns(found[:, 0]), amplitudes[:, 0].square()
+    return found[:, 0], amplitudes[:, 0].square()
 
 
 def _error_covariance(link: Downlink, powers: Tensor) -> Tensor:
@@ -225,15 +237,16 @@ def _spread(link: Downlink) -> Tensor:
 def _configure(link: Downlink, weights: Tensor, bits: int | None, theta: Tensor | None) -> Configuration:
     """For a power and a noise of 1, and a link with an axis of subcarriers."""
     B, F = link.H_RB.shape[:2]
-    link, weights = Downlink._make((*(x.flatten(0, 1) for x in link[:-1]), None)), repeated(weights, B * F)
+    link, weights = link.with_matrices(lambda x: x.flatten(0, 1)), repeated(weights, B * F)
     # The search gives all users' errors one shape; the precoder has each user's own.
     spectrum, basis = eigen(_error_covariance(link, torch.ones_like(weights)))
     doubts = (abs2(link.H_RB).sum(1, True) @ link.H_UR_var + _spread(link).sum(1, True))[:, 0]
     doubts = doubts / (doubts.sum(1, True) + 1e-300)
-    uplink = _Uplink(basis.mH @ link.H_RB, link.H_UR, basis.mH @ link.H_direct, weights, doubts, spectrum)
-    theta, powers = _search(_Uplink(*(x.unflatten(0, (B, F)) for x in uplink)), bits, theta)
+    parts = basis.mH @ link.H_RB, link.H_UR, basis.mH @ link.H_direct, weights, doubts, spectrum
+    uplink = _Uplink._make((*(x.unflatten(0, (B, F)) for x in parts), link.response))
+    angles, powers = _search(uplink, bits, theta)
 
-    channels = link.H_direct + link.H_RB @ (repeated(theta, B * F)[..., None] * link.H_UR)
+    channels = link.H_direct + link.H_RB @ (repeated(uplink.applied(angles), B * F)[..., None] * link.H_UR)
     powers, total = powers.flatten(0, 1), powers.sum(2).view(-1, 1)
     covariance = channels * powers[:, None] @ channels.mH + _error_covariance(link, powers * (total - powers))
     beams = torch.cholesky_solve(channels, cholesky(covariance + identity(covariance))).conj()
@@ -251,7 +264,7 @@ def _configure(link: Downlink, weights: Tensor, bits: int | None, theta: Tensor 
     plain, guarded = (
         (weights * rates_of(gains * shares, noise)).sum(1).view(B, F).mean(1) for noise in noises
     )
-    return Configuration(theta, (beams * shares.sqrt()).unflatten(0, (B, F)), plain, guarded)
+    return Configuration(_turns(angles), (beams * shares.sqrt()).unflatten(0, (B, F)), plain, guarded)
 
 
 @torch.no_grad()
@@ -270,17 +283,14 @@ def configuration(
         theta: (B, L) phases to keep, so that only the precoder is chosen.
     """
     if link.H_RB.ndim == 3:
-        one = configuration(
-            Downlink._make((*(x[:, None] for x in link[:-1]), link[-1])), power, weights, bits, theta
-        )
+        one = configuration(link.with_matrices(lambda x: x[:, None]), power, weights, bits, theta)
         return one._replace(precoder=one.precoder[:, 0])
     (B, F, M, L), K, dtype = link.H_RB.shape, link.H_UR.shape[3], link.H_RB.dtype
     H, U, D = (x.to(torch.complex128) for x in link[:3])
-    H_var, U_var, D_var, noise = (x.double() for x in link[3:])
+    H_var, U_var, D_var, noise = (x.double() for x in link[3:7])
     snr = (power / noise)[:, None, None, None]
-    link = Downlink(
-        H * snr.sqrt(), U, D * snr.sqrt(), H_var * snr, U_var, D_var * snr, torch.ones_like(noise)
-    )
+    scaled = H * snr.sqrt(), U, D * snr.sqrt(), H_var * snr, U_var, D_var * snr
+    link = Downlink(*scaled, torch.ones_like(noise), None if link.response is None else link.response.to(H))
     weights = (noise.new_ones(K) if weights is None else weights.to(noise)).expand(B, K)
     size = _CHUNK_ENTRIES["cpu" if on_host(H) else "other"] // (
         (_RANDOM_STARTS + _SINGLE_STARTS) * K * (L + M) * F

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.band import Band
+from risnet.core.faults import Faults
 from risnet.core.reasons import Reason
 from risnet.core.records import Extended
 from risnet.core.trees import move
@@ -43,11 +44,16 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         verdict: (B,) the codes behind `trusted` and `reason`, from `risnet.estimate` or `risnet.judge`.
         noise_seen: (B,) the noise that Y showed apart from any signal, if the estimator looked; -1 if none.
         subcarriers: those of a wideband problem. The channels then have an axis F before their last two.
+        held_out_ratio: (B,) the error in slots that the fit had not seen, over what it expected there. It is
+            0 for a draw that was not `tested`, and None from an estimator that has no such test.
+        faults: what the estimator found wrong with the radio, if it looks for that.
     """
 
     verdict: Tensor | None = None
     noise_seen: Tensor | None = None
     subcarriers: Band | None = None
+    held_out_ratio: Tensor | None = None
+    faults: Faults | None = None
 
     def __new__(
         cls,
@@ -62,11 +68,14 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         verdict: Tensor | None = None,
         noise_seen: Tensor | None = None,
         subcarriers: Band | None = None,
+        held_out_ratio: Tensor | None = None,
+        faults: Faults | None = None,
     ) -> Self:
         estimate = super().__new__(
             cls, channels, converged, iterations, diverged, noise_var, predicted_nmse, history
         )
-        named = {"verdict": verdict, "noise_seen": noise_seen, "subcarriers": subcarriers}
+        named: dict[str, object] = {"verdict": verdict, "noise_seen": noise_seen, "subcarriers": subcarriers}
+        named |= {"held_out_ratio": held_out_ratio, "faults": faults}
         vars(estimate).update({name: value for name, value in named.items() if value is not None})
         return estimate
 
@@ -86,6 +95,11 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
     def trusted(self) -> Tensor:
         """(B,) whether the estimate is of use, and any error that it predicts can be believed."""
         return self._codes() == Reason.NONE
+
+    @property
+    def tested(self) -> Tensor:
+        """(B,) whether held-out slots have tested the prediction. If not, the verdict rests on the model."""
+        return torch.zeros_like(self.converged) if self.held_out_ratio is None else self.held_out_ratio > 0
 
     @property
     def reason(self) -> list[str] | str:

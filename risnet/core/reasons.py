@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Reason(IntEnum):
-    """A draw gets the first of these that applies."""
+    """The codes are stored in users' programs, so new ones come last. `checks.trust` has their order."""
 
     NONE = 0
     DIVERGED = 1
@@ -20,6 +20,13 @@ class Reason(IntEnum):
     PATTERNS = 11
     FEW_USERS = 12
     UNSETTLED = 13
+    REFUTED = 14
+    DARK = 15
+    CONJUGATE_X = 16
+    CONJUGATE_PHASES = 17
+    CONJUGATE_Y = 18
+    LATE_PHASES = 19
+    EARLY_PHASES = 20
 
     @property
     def text(self) -> str:
@@ -42,4 +49,11 @@ _TEXTS = {
     Reason.PATTERNS: "without H_bar, these phases cannot tell all elements apart",
     Reason.FEW_USERS: "under constant phases, so few users show too little of the fast part of H_RB",
     Reason.UNSETTLED: "the layers had not settled, and H_RB is far from H_bar",
+    Reason.REFUTED: "the estimate fails on slots that it was not fitted to",
+    Reason.DARK: "the phases leave some directions dark",
+    Reason.CONJUGATE_X: "X does not fit Y, and conj(X) does",
+    Reason.CONJUGATE_PHASES: "the phases do not fit Y, and conj(phases) does",
+    Reason.CONJUGATE_Y: "X and the phases do not fit Y, and both fit conj(Y)",
+    Reason.LATE_PHASES: "the phases fit Y one slot earlier than they are given",
+    Reason.EARLY_PHASES: "the phases fit Y one slot later than they are given",
 }

@@ -43,11 +43,14 @@ def over_band(estimate: Estimate, index: Tensor, problem: Problem) -> Estimate:
         map_tensors(lambda x: placed(x, torch.nan).nanmean(1), estimate.noise_var),
         map_tensors(lambda x: placed(x, 1).mean(1), estimate.predicted_nmse),
         map_tensors(lambda x: placed(x).transpose(1, 2), estimate.history),
+        held_out_ratio=map_tensors(
+            lambda x: placed(x, torch.nan).nanmedian(1).values, estimate.held_out_ratio
+        ),
     )
 
 
 def apart(estimate: Estimate, index: Tensor) -> Estimate:
     """The reverse of `over_band`, in which each subcarrier has its draw's figures."""
     count = estimate.H_UR.mean.shape[:2].numel()
-    flat = estimate._replace(history=None, subcarriers=None)
+    flat = estimate._replace(history=None, subcarriers=None, faults=None)
     return map_tensors(lambda x: (x.flatten(0, 1) if x.ndim > 1 else repeated(x, count))[index], flat)

@@ -1,56 +1,28 @@
 """What a posterior under fitted priors leaves out of its own error. None of it carries a gradient."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from risnet.core.algebra import eigen
-from risnet.core.estimate import Gaussian
+from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
-from risnet.core.problem import Problem, sizes_of
-from risnet.estimators.anchor import patterns, variety
+from risnet.core.problem import Problem
+from risnet.estimators.held_out import LEAST_GAIN, Validation
 
-# A direction of the link measures a user once it is this far above the noise in a slot.
-_CLEAR = 10.0
-
-
-class Optimism(NamedTuple):
-    """By how many decibels an estimator understates its error, as found on ray-traced and 3GPP channels.
-
-    Attributes:
-        unmeasured: per dB of SNR, at L = 1, when the pilots measure next to none of the unknowns.
-        crowded: when there are as many users as slots.
-        constant: under constant phases, in place of those two.
-    """
-
-    unmeasured: float
-    crowded: float
-    constant: float
+# Without a test, a posterior under fitted priors was found to understate its error by about this factor.
+UNTESTED = 4.0
+# The held-out slots are as good as measured outright if admitting them lowers their error by this factor,
+# and this share of them could not be foreseen.
+_MEASURED, _UNFORESEEN = 3.0, 0.1
+# Of the held-out slots' unexpected error, this share is taken to stay once they are admitted.
+_LASTING = 0.25
+# An estimate that claims under this share of the cascade can gain little, and may be far off in its scale.
+_KNOWN = 0.2
 
 
 def _normalised(x: Tensor) -> Tensor:
     x = x.detach().to(torch.complex128)
     return in_units(x, (mean_power(x) * x.shape[1] * x.shape[2] + 1e-300).rsqrt()).nan_to_num(0)
-
-
-def overfit(problem: Problem, channels: dict[str, Gaussian], noise: Tensor, optimism: Optimism) -> Tensor:
-    """(B,) the factor on the errors. `noise` is (B,).
-
-    With fewer measurements than unknowns, a prior that was fitted to them explains paths that it does not
-    hold, and takes the fit for knowledge. Few elements hide that best.
-    """
-    (_, L, K, T), H, (U, U_var) = sizes_of(problem), channels["H_RB"].mean.detach(), channels["H_UR"]
-    if problem.phases is None:
-        return torch.full_like(noise, 10 ** (optimism.constant / 10))
-    users = mean_power(U.detach()) + U_var.detach().double().mean((1, 2))
-    sent = K * users * mean_power(problem.X.detach()) * mean_power(problem.phases.detach())
-    snr, unit = sent * mean_power(H) * H.shape[1] * L / noise.detach(), _normalised(H)
-    gains = snr[:, None] * eigen(unit.mH @ unit if H.shape[1] > L else unit @ unit.mH)[0]
-    unmeasured = torch.exp(-2 * T / (K * L) * (gains / (gains + _CLEAR)).sum(1))
-    decibels = optimism.unmeasured * unmeasured * 10 * (1 + snr).log10() / L**0.5
-    decibels, varying = decibels + optimism.crowded * min(K / T, 1), variety(patterns(problem.phases))
-    return 10 ** ((varying * decibels.clamp(max=100) + (1 - varying) * optimism.constant) / 10)
 
 
 def hidden_factors(problem: Problem, H: Tensor) -> Tensor:
@@ -76,21 +48,32 @@ def hidden_factors(problem: Problem, H: Tensor) -> Tensor:
     return 0.5 * on_paths + 1.3 * powers.square().sum(1).square() * (along(known) + along(turned))
 
 
-def corrected(
-    channels: dict[str, Gaussian], predicted: dict[str, Tensor], factor: Tensor, hidden: Tensor | None
-) -> tuple[dict[str, Gaussian], dict[str, Tensor]]:
-    """The variances and the predicted NMSE with the `factor` of `overfit`, and with `hidden_factors`."""
-    hidden = torch.zeros_like(factor) if hidden is None else hidden
+def corrected(estimate: Estimate, test: Validation, rough: Tensor, hidden: Tensor | None) -> Estimate:
+    """`estimate` as its `test` has found it, and with the errors of `hidden_factors`.
+
+    Where the noise is `rough` (B,), the fit may have taken it for signal, which no further slot would show
+    up. So the error is then at least that of the held-out slots.
+    """
+    assert estimate.predicted_nmse is not None
+    own, hidden = estimate.predicted_nmse["cascade"].double(), 0 * test.factor if hidden is None else hidden
+    least = test.error.where(rough, _LASTING * (test.error - test.expected)).clamp(0, 0.999)
+    factor = test.factor.maximum(least / (1 - least) * (1 - own.detach()) / (own.detach() + 1e-300))
+
+    # Orthogonal patterns say little of each other. Their estimate can be good though it predicted nothing.
+    shrinkage = test.gain.masked_fill(test.expected > (_MEASURED * own).clamp(min=_UNFORESEEN), 1)
+    shrinkage = shrinkage.minimum(((1 - own.detach()) / _KNOWN).square().clamp(min=LEAST_GAIN))
 
     def widened(nmse: Tensor, added: Tensor | float) -> Tensor:
         odds = nmse.double() * factor + (1 - nmse.double()) * added
-        return (odds / (odds + 1 - nmse)).to(nmse.dtype)
+        share = odds / (odds + 1 - nmse)
+        return (share + (1 - share) * (1 - shrinkage).square()).to(nmse.dtype)
 
     # A variance grows as the prediction does, and so stops at about the channel's power.
-    growth = (widened(predicted["cascade"], 0) / (predicted["cascade"] + 1e-300)).nan_to_num(1)
-    channels = channels | {
-        name: Gaussian(mean, in_units(var, growth) + in_units(abs2(mean), hidden))
-        for name, (mean, var) in channels.items()
-        if name != "H_direct"
+    growth, channels = (widened(own, 0) / (own + 1e-300)).nan_to_num(1), dict(estimate.channels)
+    for name, gain in ("H_RB", 1 + 0 * shrinkage), ("H_UR", shrinkage):
+        mean, var = channels[name]
+        channels[name] = Gaussian(in_units(mean, gain), in_units(var, growth) + in_units(abs2(mean), hidden))
+    predicted = {
+        name: widened(x, 0 if name == "cascade" else hidden) for name, x in estimate.predicted_nmse.items()
     }
-    return channels, {name: widened(x, 0 if name == "cascade" else hidden) for name, x in predicted.items()}
+    return estimate._replace(channels=channels, predicted_nmse=predicted, held_out_ratio=test.ratio)

@@ -10,7 +10,7 @@ from risnet.core.band import repeated, side_by_side
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import AnyProblem, Problem, each_subcarrier, phases_of, sizes_of, subcarriers_in
 from risnet.estimators import direct
-from risnet.estimators.rank import examine
+from risnet.estimators.rank import examine, slots_in
 
 # Fewer noise-only entries than this give an estimate with over 18% of standard deviation.
 _ENOUGH_ENTRIES = 32
@@ -49,13 +49,14 @@ def measure_noise(problem: AnyProblem) -> tuple[Tensor, Tensor]:
 
     If not, it comes from the smallest singular values, and may be mostly signal.
     """
-    (M, L, K, T), B, F = sizes_of(problem), len(problem.Y), subcarriers_in(problem)
+    (_, L, K, _), B, F = sizes_of(problem), len(problem.Y), subcarriers_in(problem)
     problem = each_subcarrier(problem) if isinstance(problem, Problem) else problem
     (Y, X), phases = (x.detach().to(torch.complex128) for x in problem[:2]), phases_of(problem)
     measured = torch.full((B,), has_silent_slots(problem), device=Y.device)
     if has_silent_slots(problem):
         rows = _pilot_rows(X)
-        return abs2(Y - Y @ rows @ rows.mH).view(B, -1).sum(1) / (F * M * (T - K)), measured
+        entries = (Y.any(2).sum(1) * (slots_in(Y, X) - K).clamp(min=0)).view(B, F).sum(1)
+        return abs2(Y - Y @ rows @ rows.mH).view(B, -1).sum(1) / entries.clamp(min=1), measured
     if phases is None:
         return _smallest_values(Y, L).view(B, F).mean(1), measured
     unit = mean_power(side_by_side(Y, F))

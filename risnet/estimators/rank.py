@@ -48,12 +48,23 @@ def top_of_noise(M: int, slots: Tensor) -> Tensor:
     return _TOP_MARGIN * (M**0.5 + slots.double().sqrt()).square()
 
 
-def by_peeling(Y: Tensor, slots: Tensor, L: int) -> Examined:
-    """Take eigenvalues for signal, from the top, until the rest spread as noise does."""
-    M, columns = Y.shape[1], slots[:, None].double()
-    values, index = eigen(Y @ Y.mH)[0].flip(-1), torch.arange(M, device=Y.device)
-    most = slots[:, None].clamp(max=M)
-    sides, smallest = ((M - index).double(), (columns - index).clamp(min=1)), values.gather(1, most - 1)
+def slots_in(Y: Tensor, X: Tensor) -> Tensor:
+    """(B,) how many slots hold a measurement. Those that were left out have no X and no Y."""
+    return ((X != 0).any(1) | (Y != 0).any(1)).sum(1)
+
+
+def by_peeling(Y: Tensor, slots: Tensor, L: int, antennas: Tensor) -> Examined:
+    """Take eigenvalues for signal, from the top, until the rest spread as noise does.
+
+    Y (B, M, T) has (B,) `slots` dimensions over time, and `antennas` across.
+    """
+    M, columns = antennas[:, None], slots[:, None].double()
+    values, index = eigen(Y @ Y.mH)[0].flip(-1), torch.arange(Y.shape[1], device=Y.device)
+    most = slots[:, None].clamp(max=M).clamp(min=1)
+    sides, smallest = (
+        ((M - index).double().clamp(min=1), (columns - index).clamp(min=1)),
+        values.gather(1, most - 1),
+    )
     rest = values.flip(-1).cumsum(-1).flip(-1) / (sides[0] * sides[1])
     top, bottom = (rest * (sides[0].sqrt() + sign * sides[1].sqrt()).square() for sign in (1, -1))
     # The weak end of a signal of full rank can pass for noise at the top, but reaches further down.
@@ -76,14 +87,14 @@ def by_peeling(Y: Tensor, slots: Tensor, L: int) -> Examined:
     )
 
 
-def _beyond_the_pilots(Y: Tensor, X: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
-    """(B,) the energy in the slots' dimensions that no channel can reach, and their count."""
-    M, T = Y.shape[1:]
-    reached = torch.cat(((X[:, :, None] * phases[:, None]).flatten(1, 2), X), 1).detach()
+def _beyond_the_pilots(Y: Tensor, X: Tensor, phases: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    """(B,) the energy in the slots' dimensions that neither a channel nor `span` reaches, and their count."""
+    reached = torch.cat(
+        ((X[:, :, None] * phases[:, None]).flatten(1, 2), X, span[..., X.shape[1] :].mH), 1
+    ).detach()
     _, values, rows = torch.linalg.svd(reached, full_matrices=False)
     rows = rows * (values > 1e-6 * values[:, :1])[..., None]
-    entries = M * (T * (X != 0).flatten(1).any(1) - abs2(rows).sum((1, 2)).round())
-    return abs2(Y - Y @ rows.mH @ rows).sum((1, 2)), entries
+    return abs2(Y - Y @ rows.mH @ rows).sum((1, 2)), slots_in(Y, X) - abs2(rows).sum((1, 2)).round()
 
 
 def _by_delay(Y: Tensor, X: Tensor, phases: Tensor, F: int) -> tuple[Tensor, Tensor]:
@@ -103,19 +114,39 @@ def _by_delay(Y: Tensor, X: Tensor, phases: Tensor, F: int) -> tuple[Tensor, Ten
     return floor.where(flat, low), flat & alike[0] & alike[1]
 
 
-def examine(Y: Tensor, X: Tensor, phases: Tensor, span: Tensor, given: Tensor | None, F: int = 1) -> Examined:
+def examine(
+    Y: Tensor,
+    X: Tensor,
+    phases: Tensor,
+    span: Tensor,
+    given: Tensor | None,
+    F: int = 1,
+    antennas: Tensor | None = None,
+    exact: bool = True,
+) -> Examined:
     """The rank and the noise of Y (B F, M, T), apart from a direct path in `span` (B F, T, K).
 
     X is (B F, K, T) and `phases` (B F|1, L, T). `given` (B F,) is the noise variance, if that is known.
-    The F subcarriers of a draw are examined side by side, without the silent ones.
+    The F subcarriers of a draw are examined side by side, without the silent ones. Unless X and the phases
+    are `exact`, what they cannot reach is not taken for noise.
     """
     (_, M, T), K, L = Y.shape, X.shape[1], phases.shape[1]
-    heard = T * (X != 0).flatten(1).any(1)
+    heard = slots_in(Y, X)
+    antennas = (side_by_side(Y, F) != 0).any(2).sum(1) if antennas is None else antennas
     slots, heard = (x.view(-1, F).sum(1) for x in (heard - abs2(span).sum((1, 2)).round().long(), heard))
-    found = by_peeling(side_by_side(Y - Y @ span @ span.mH, F), slots, L * F)
+    found = by_peeling(side_by_side(Y - Y @ span @ span.mH, F), slots, L * F, antennas)
     # Too few slots outside the span would hide some of the link's directions.
     whole = found.rough & (slots < min(M, L * F) + _NOISE_DIMENSIONS)
-    found = where(whole, by_peeling(side_by_side(Y, F), heard, L * F), found)
+    found = where(
+        whole,
+        by_peeling(
+            side_by_side(Y, F),
+            heard - abs2(span[..., K:]).sum((1, 2)).round().long().view(-1, F).sum(1),
+            L * F,
+            antennas,
+        ),
+        found,
+    )
 
     if F > 1:
         # So many slots leave the smallest eigenvalue just above the noise, unless the link has full rank.
@@ -126,12 +157,14 @@ def examine(Y: Tensor, X: Tensor, phases: Tensor, span: Tensor, given: Tensor | 
     known, noise = torch.ones_like(whole), found.noise if given is None else given[::F]
     if given is None:
         known = torch.zeros_like(whole)
-        if (_SPANNED if F == 1 else min(_SPANNED, T - 1)) >= K * L:
-            left, entries = (x.view(-1, F).sum(1) for x in _beyond_the_pilots(Y, X, phases))
+        if exact and (_SPANNED if F == 1 else min(_SPANNED, T - 1)) >= K * L:
+            left, entries = (x.view(-1, F).sum(1) for x in _beyond_the_pilots(Y, X, phases, span))
+            entries = entries * antennas
             noise, known = left / entries.clamp(min=1), (entries >= _NOISE_ENTRIES) & found.rough
     values = torch.linalg.eigvalsh((found.Y @ found.Y.mH).detach())
     rank = (values > (top_of_noise(M, found.slots) * noise)[:, None] + _ROUNDING * values[:, -1:]).sum(1)
-    rank = torch.where(2 * rank > M, found.slots.clamp(max=M), rank.clamp(min=1))
+    most = found.slots.minimum(antennas).clamp(min=1)
+    rank = torch.where(2 * rank > antennas, most, rank.clamp(min=1))
     found = where(known, found._replace(rank=rank, noise=noise, rough=~known), found)
     keep = (found.rank >= L * F) | (M <= _FEW_ANTENNAS)
-    return found._replace(rank=torch.where(keep, found.slots.clamp(max=min(M, 2 * L + K)), found.rank))
+    return found._replace(rank=torch.where(keep, most.clamp(max=2 * L + K), found.rank))

@@ -1,12 +1,14 @@
 """Small random problems of every kind, to find crashes, NaNs and failures that are trusted."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from risnet.api import ESTIMATORS
+from risnet.channels.radio import Radio
+from risnet.channels.seeds import Seed
 from risnet.checks.scoring import errors_of
 from risnet.checks.trust import judged
 from risnet.core.arrays import Array
@@ -18,6 +20,13 @@ from risnet.estimators.message_passing.scaling import suits_algorithm1
 
 # So many problems share their sizes, their kind of pattern and what is given.
 BATCH = 25
+# One batch in so many has a faulty radio, with one or two of these, each up to this strength.
+_FAULTY = 3
+_STRONGEST = {
+    "offset_turns": 1.0, "phase_noise_deg": 10.0, "interference_db": 10.0, "dc_offset_db": 0.0,
+    "burst_share": 0.1, "lost_share": 0.2, "amplitude_dip": 0.8, "state_error_deg": 25.0,
+    "gain_error_deg": 30.0, "dead_share": 0.2,
+}  # fmt: skip
 
 
 class Tally(NamedTuple):
@@ -51,7 +60,22 @@ def _paths(rng: np.random.Generator, array: Array, count: int, waves: bool) -> n
     return array.steering(np.cos(angles[1]) * np.sin(angles[0]), np.sin(angles[1])) * array.size**0.5
 
 
-def _draw(rng: np.random.Generator, bs: Array, ris: Array, K: int, T: int, pattern: str) -> list[np.ndarray]:
+def is_faulty(index: int) -> bool:
+    """Whether that batch has a faulty radio."""
+    return index % _FAULTY == 1
+
+
+def _radio(rng: np.random.Generator) -> Radio:
+    faults: dict[str, Any] = {}
+    for name in rng.choice(list(_STRONGEST), _size(rng, 2), replace=False):
+        most, share = _STRONGEST[name], rng.random()
+        faults[str(name)] = most + 20 * np.log10(share) if name.endswith("_db") else most * share
+    return Radio(**faults)
+
+
+def _draw(
+    rng: np.random.Generator, bs: Array, ris: Array, K: int, T: int, pattern: str, radio: Radio, seed: Seed
+) -> list[np.ndarray]:
     """Y, X, H_bar, the noise variance, the phases, H_RB and H_UR."""
     waves = rng.random() < 0.5
 
@@ -68,18 +92,22 @@ def _draw(rng: np.random.Generator, bs: Array, ris: Array, K: int, T: int, patte
     X = complex_normal(rng, K, T) if rng.random() < 0.5 else 1j ** rng.integers(4, size=(K, T))
     phases = draw_phases(pattern, ris.size, T, _size(rng, 2), rng)
     phases = phases if phases is not None and phases.any() else np.ones((ris.size, T), complex)
-    clean = H @ (phases * (U @ X))
+    gains, alive = radio.gains(seed, bs.size, ris.size)
+    clean = H * gains @ (radio.applied(phases, 2, seed) * (U @ radio.sent(X, seed, seed)))
     noise = 0 if rng.random() < 0.1 else np.mean(np.abs(clean) ** 2) * 10 ** -rng.uniform(-2, 6)
-    return [clean + noise**0.5 * complex_normal(rng, *clean.shape), X, H_bar, np.array(noise), phases, H, U]
+    Y = radio.received(clean + noise**0.5 * complex_normal(rng, *clean.shape), clean, bs, seed, seed) * alive
+    return [Y, X, H_bar * gains, np.array(noise), phases, H * gains, U]
 
 
-def random_sample(seed: int, index: int, draws: int = BATCH) -> Sample:
+def random_sample(seed: int, index: int, draws: int = BATCH, faulty: bool = False) -> Sample:
     """Batch `index` of a seed: any rank, an SNR from -20 dB to noiseless, and either precision."""
     rng = np.random.default_rng([seed, index])
     bs, ris = Array(_size(rng, 24)), Array((_size(rng, 4), _size(rng, 4)))
     K, T, pattern = _size(rng, 6), _size(rng, 64), PATTERNS[index % len(PATTERNS)]
     blind, without_noise, single = rng.random(3) < (0.3, 0.5, 0.8)
-    drawn = zip(*(_draw(rng, bs, ris, K, T, pattern) for _ in range(draws)), strict=True)
+    radio = _radio(rng.spawn(1)[0]) if faulty else Radio()
+    seeds = (Seed(seed, "test", BATCH * index + draw) for draw in range(draws))
+    drawn = zip(*(_draw(rng, bs, ris, K, T, pattern, radio, x) for x in seeds), strict=True)
     Y, X, H_bar, noise, phases, H, U = (torch.from_numpy(np.stack(parts)) for parts in drawn)
     blind = blind and pattern != "constant" and bool(phases_vary(phases).all())
     problem = Problem(
@@ -90,7 +118,7 @@ def random_sample(seed: int, index: int, draws: int = BATCH) -> Sample:
 
 
 @torch.no_grad()
-def _tally(name: str, sample: Sample) -> Tally:
+def tally_of(name: str, sample: Sample) -> Tally:
     estimator, problem = ESTIMATORS[name](), sample.problem
     estimate = judged(problem, estimator(problem), estimator)
     numbers = [
@@ -109,7 +137,7 @@ def _tally(name: str, sample: Sample) -> Tally:
 def soak(problems: int, seed: int, device: torch.device) -> Iterator[tuple[int, str, Tally, str]]:
     """For each batch and each estimator that takes it: its index, the name, a tally, and any crash."""
     for index, first in enumerate(range(0, problems, BATCH)):
-        sample = move(random_sample(seed, index, min(BATCH, problems - first)), device)
+        sample = move(random_sample(seed, index, min(BATCH, problems - first), is_faulty(index)), device)
         problem, draws = sample.problem, len(sample.problem.Y)
         assert isinstance(problem, Problem)
         takes = {
@@ -119,6 +147,6 @@ def soak(problems: int, seed: int, device: torch.device) -> Iterator[tuple[int, 
         }
         for name in filter(takes.get, takes):
             try:
-                yield index, name, _tally(name, sample), ""
+                yield index, name, tally_of(name, sample), ""
             except Exception as error:  # Finding these is the purpose.
                 yield index, name, Tally(draws, crashed=draws), repr(error)

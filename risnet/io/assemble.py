@@ -21,6 +21,7 @@ from risnet.core.problem import (
     check_geometry,
     check_link_or_phases,
 )
+from risnet.io.missing import without_missing
 from risnet.io.named import (
     AXES,
     as_tensor,
@@ -175,7 +176,7 @@ def assemble(
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128, None))
     form = _form(set(arrays))
-    values = {key: as_tensor(key, arrays[key]) for key in itertools.chain(*form) if key in arrays}
+    values = {key: as_tensor(key, arrays[key], key == "Y") for key in itertools.chain(*form) if key in arrays}
     values = {key: value.to(values["Y"].device) for key, value in values.items()}
     dtype = dtype or (
         torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128
@@ -194,15 +195,11 @@ def assemble(
     else:
         matrices = draws_first(given, known, prefer_last)
     draws = max(len(value) for value in matrices.values())
-    if (
-        band
-        and not bool((heard := (matrices["Y"] != 0).flatten(2).any(2)).all())
-        and bool(heard.any(1).all())
-    ):
-        matrices["X"] = matrices["X"] * heard[..., None, None]  # A nulled subcarrier is no measurement.
+    matrices["Y"], matrices["X"] = without_missing(matrices["Y"], matrices["X"])
     direct = matrices.pop("H_direct", None)
     if direct is not None:
-        matrices["Y"] = matrices["Y"] - direct.to(torch.complex128) @ matrices["X"].to(torch.complex128)
+        Y, sent = matrices["Y"], direct.to(torch.complex128) @ matrices["X"].to(torch.complex128)
+        matrices["Y"] = Y - sent * (Y.any(-1, True) & Y.any(-2, True))  # What was not heard stays zero.
         if "true_H_direct" in matrices:
             matrices["true_H_direct"] = matrices["true_H_direct"] - direct
     _check_values(matrices)

@@ -17,7 +17,7 @@ from risnet.estimators.structured.module import Structured  # noqa: F401
 from risnet.io.atomic import atomic_write
 
 # Version 2 adds settings, weights for any size, and to a run's last.ckpt its averaged and its best weights.
-# Version 3 has no third network in a joint estimator's schedule.
+# Version 3 has no third network, and no factor on the error bars, in a joint estimator's schedule.
 FORMAT_VERSION = 3
 SHIPPED = {
     name: Path(__file__).parents[1] / "weights" / f"{name}.pt"

@@ -14,6 +14,7 @@ from risnet.control.rate import Downlink
 from risnet.control.search import Configuration
 from risnet.core.errors import InputError, MissingError, ResultWarning
 from risnet.core.estimate import Estimate
+from risnet.core.faults import ORDERS
 from risnet.core.power import abs2, in_units
 from risnet.io.assemble import KEYS as PROBLEM_KEYS
 from risnet.io.containers import is_matlab, write_arrays
@@ -33,6 +34,7 @@ _KEYS = (
     "predicted_nmse_cascade",
     "trusted",
     "subcarriers",
+    "element_response",
 )
 
 
@@ -48,6 +50,7 @@ def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
             "predicted_nmse_cascade": predicted,
             "trusted": None if source.verdict is None else source.trusted,
             "subcarriers": source.subcarriers,
+            "element_response": source.faults and source.faults.element_response,
         }
     if not isinstance(source, Mapping):
         raise InputError(f"give an Estimate, or a mapping with H_RB and H_UR, not {type(source).__name__}")
@@ -68,6 +71,17 @@ def _calibrated(link: Downlink, predicted: Tensor) -> Downlink:
     # A prediction of 1 says that the variances themselves cannot be believed.
     factor = torch.where(predicted < 1, factor.clamp(max=1), factor.clamp(max=1e12))
     return link._replace(H_RB_var=in_units(link.H_RB_var, factor), H_UR_var=in_units(link.H_UR_var, factor))
+
+
+def _response(values: Tensor, draws: int, draws_last: bool) -> Tensor | None:
+    """`Downlink.response`, from one row or column, or from one for each draw."""
+    rows = torch.atleast_2d(values)
+    rows = rows.mT if rows.shape[0] == len(ORDERS) and (draws_last or rows.shape[1] != len(ORDERS)) else rows
+    if rows.shape not in ((1, len(ORDERS)), (draws, len(ORDERS))):
+        raise InputError(
+            f"element_response must be {len(ORDERS)} numbers for each draw, as a result has them"
+        )
+    return rows.expand(draws, -1) if bool(rows.any()) else None
 
 
 def _check_channels(keys: Collection[str]) -> None:
@@ -105,7 +119,9 @@ def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Down
     ]
     if negative := [name for name, x in zip(_VARIANCES, variances, strict=True) if bool((x < 0).any())]:
         raise InputError(f"{negative[0]} is negative: it is a linear variance, not decibels")
-    link = Downlink._make((*means, *variances, noise.expand(draws)))
+    link = Downlink._make((*means, *variances, noise.expand(draws), None))
+    if "element_response" in values:
+        link = link._replace(response=_response(values["element_response"], draws, prefer_last))
     if "predicted_nmse_cascade" in values:
         link = _calibrated(link, per_draw("predicted_nmse_cascade", values["predicted_nmse_cascade"], draws))
     doubts = list(doubtful_values(matrices, draws))

@@ -233,6 +233,9 @@ def save_result(
         name: getattr(estimate, name) for name in ("converged", "iterations", "diverged", "noise_var")
     }
     tensors |= {f"predicted_nmse_{name}": value for name, value in (estimate.predicted_nmse or {}).items()}
+    tensors["held_out_ratio"] = estimate.held_out_ratio
+    for name, x in estimate.faults._asdict().items() if estimate.faults else ():
+        tensors[name] = x.mT if x.ndim == 3 and is_matlab(path) else x  # There subcarriers come last.
     drop = not draws_axis and len(estimate.converged) == 1
     arrays = {
         key: stored(value, is_matlab(path), drop, estimate.subcarriers is not None)
@@ -243,6 +246,7 @@ def save_result(
         arrays["subcarriers"] = np.array(estimate.subcarriers)
     if estimate.verdict is not None:
         arrays["trusted"] = stored(estimate.trusted, is_matlab(path), drop)
+        arrays["tested"] = stored(estimate.tested, is_matlab(path), drop)
         # In MATLAB a list of texts is a cell array.
         reasons = np.array(estimate.reason, dtype=object if is_matlab(path) else str)
         arrays["reason"] = reasons[0] if drop else reasons

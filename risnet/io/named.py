@@ -41,7 +41,7 @@ def as_tensor(key: str, value: Any, allow_nan: bool = False) -> Tensor:
     if value.numel() == 0:
         raise InputError(f"{key} is empty")
     if not bool((value.isfinite() | (value.isnan() & allow_nan)).all()):
-        raise InputError(f"{key} holds NaN or Inf")
+        raise InputError(f"{key} holds {'Inf' if allow_nan else 'NaN or Inf'}")
     return value
 
 

@@ -37,6 +37,7 @@ ENOUGH_BLOCKS, _CHECKED_BLOCKS = 8, 4
 # H_bar is of use below this NMSE.
 _OF_USE = 0.05
 _MOST_NOISE = 1.5
+_AT_ODDS = (Reason.NOISE, Reason.MISFIT, Reason.REFUTED)
 
 
 def _has_direct_path(problem: Problem) -> bool:
@@ -57,7 +58,7 @@ def _well_measured(problem: Problem) -> bool:
     """Whether the link's strong directions take about as many measurements as the users have unknowns."""
     (_, L, K, T), Y = sizes_of(problem), problem.Y.to(torch.complex128).transpose(0, 1).flatten(1)[None]
     Y = in_units(Y, mean_power(Y).rsqrt())
-    values, rank = eigen(Y @ Y.mH)[0], by_peeling(Y, torch.tensor([Y.shape[2]], device=Y.device), L).rank
+    values, rank = eigen(Y @ Y.mH)[0], by_peeling(Y, (Y != 0).any(1).sum(1), L, (Y != 0).any(2).sum(1)).rank
     return min(int(rank), int((values > _STRONG * values.max()).sum()), L) * T >= _MEASURED * K * L
 
 
@@ -113,13 +114,13 @@ def calibrated(problem: Problem) -> Site:
         "use fewer blocks",
         problem.Y.device,
     )
+    few = select(problem, slice(_CHECKED_BLOCKS))
+    faults = Joint()(few).faults
+    assert faults is not None
+    faulty = any(bool(x.any()) for x in faults.found().values())
     with exact_products(problem.Y) as dtype:
-        site = _site(problem, _refined(move(problem, dtype=dtype)))
-    return (
-        site
-        if _explains(site, select(problem, slice(_CHECKED_BLOCKS)))
-        else site._replace(predicted_nmse=1.0)
-    )
+        site = _site(problem, _refined(move(problem, dtype=dtype), faulty))
+    return site if _explains(site, few) else site._replace(predicted_nmse=1.0)
 
 
 def _explains(site: Site, problem: Problem) -> bool:
@@ -130,7 +131,7 @@ def _explains(site: Site, problem: Problem) -> bool:
     # At a low SNR wrong phases fit too, but leave more for noise than Y holds.
     excess = site.noise_var > _MOST_NOISE * measure_noise(problem)[0] + 0.01 * mean_power(problem.Y)
     excess &= min(problem.Y.shape[1:]) > problem.ris.size + 4  # Else no part of Y is noise alone.
-    wrong = excess | torch.isin(verdict, verdict.new_tensor([Reason.NOISE, Reason.MISFIT]))
+    wrong = excess | (verdict > Reason.DARK) | torch.isin(verdict, verdict.new_tensor(_AT_ODDS))
     return bool(wrong.float().mean() < 0.5)
 
 
@@ -143,16 +144,16 @@ def _first_link(problem: Problem, small: bool, white_will_do: bool) -> tuple[Ten
     return first_link.by_alternation(problem)
 
 
-def _refined(problem: Problem) -> refinement.Refined:
-    L, has_direct = problem.ris.size, _has_direct_path(problem)
-    small = L <= _STRUCTURED_ELEMENTS
-    H, U = _first_link(problem, small, not has_direct and _well_measured(problem))
+def _refined(problem: Problem, faulty: bool) -> refinement.Refined:
+    """Only the joint estimator allows for a direct path, or for a radio that is `faulty`."""
+    small, plain = problem.ris.size <= _STRUCTURED_ELEMENTS, not (faulty or _has_direct_path(problem))
+    H, U = _first_link(problem, small, plain and _well_measured(problem))
     phases = factors.even_steps(U, problem.ris_shape)
     if small:  # The other estimators' priors do not care where a spectrum lies.
         phases = phases * factors.visible_ramp(U / phases[:, None], problem.ris)
     H = H * phases
     known = problem._replace(H_bar=in_units(H[None], mean_power(H).rsqrt()).to(problem.Y.dtype))
-    return (refinement.by_structured if small and not has_direct else refinement.by_joint)(known)
+    return (refinement.by_structured if small and plain else refinement.by_joint)(known)
 
 
 def _site(problem: Problem, found: refinement.Refined) -> Site:

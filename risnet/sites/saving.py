@@ -52,7 +52,11 @@ def _from_version_1(node: Any) -> Any:
         del new[name]
     if node.get("record") == "Prior":
         new["record"] = "WavePrior"
+    if node.get("record") == "Reduced":
+        new |= {"waveforms": 0 * node["Y"][:, :1], "mixes": 0 * node["Y"][..., :1]}
     if node.get("record") == "State":
+        sizes = new.pop("leftover").sqrt().to(node["seen"].dtype)
+        new |= {"innovations": torch.stack((sizes, sizes), 2), "distortions": {}}
         direct = {"record": "DirectPath", "variance": new.pop("direct"), "significant": new.pop("has_direct")}
         new["noise"] = {"thermal": {"record": "Thermal", "variance": node["noise"]}, "direct": direct}
         new["extrinsic"] = (

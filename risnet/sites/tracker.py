@@ -11,6 +11,7 @@ from risnet.checks.trust import judged
 from risnet.core.devices import exact_products, resolve_device
 from risnet.core.errors import InputError, ResultWarning, check_count
 from risnet.core.estimate import Estimate, Gaussian
+from risnet.core.faults import no_faults
 from risnet.core.limits import check_size
 from risnet.core.problem import GEOMETRY, AnyProblem, Problem, check_link_or_phases, phases_vary, sizes_of
 from risnet.core.reasons import Reason
@@ -37,6 +38,8 @@ def _alike(estimate: Estimate, problem: Problem, with_site: bool) -> Estimate:
         predicted_nmse={
             name: predicted.get(name, torch.ones_like(estimate.converged)).double() for name in names
         },
+        faults=estimate.faults or no_faults(problem.Y, K),
+        noise_seen=None,
     )
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risnet.core.trees import concatenate, map_tensors, select
-from risnet.estimators.joint.engine import Block, Grid, Model, State
+from risnet.estimators.joint.engine import Block, Grid, Model, State, no_distortions
 
 
 def _over(fresh: Tensor, known: Tensor) -> Tensor:
@@ -29,6 +29,10 @@ def moved_on(model: Model, fresh: State, old: State) -> State:
         mean=predicted[:, :, 0] + _over(torch.zeros_like(last.mean), model.centre[-1:]),
         extrinsic=pad(predicted, (0, 0, 0, 1)),
         noise=map_tensors(torch.maximum, last.noise, own) | {"thermal": thermal},
+        distortions={
+            name: x._replace(track=0 * x.track) if name == "phase_track" else x
+            for name, x in last.distortions.items()
+        },
     )
     kept = select(concatenate([blocks, newest]), slice(-grid.slices, None))
     kept = kept._replace(
@@ -36,7 +40,17 @@ def moved_on(model: Model, fresh: State, old: State) -> State:
         extrinsic=grid.to_spectrum(kept.extrinsic),
         extrinsic_var=old.extrinsic_var,
     )
-    return map_tensors(_over, fresh, kept)
+    return map_tensors(
+        _over, fresh._replace(distortions=old.distortions and no_distortions(model.data.X)), kept
+    )
+
+
+def with_pilots(blocks: list[Block], model: Model) -> list[Block]:
+    """`blocks` with the pilots of `model`."""
+    return [
+        Block(data._replace(X=X[None, :, : data.X.shape[2]]), covariance)
+        for (data, covariance), X in zip(blocks, model.data.X, strict=True)
+    ]
 
 
 def without_users(

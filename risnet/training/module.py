@@ -14,6 +14,7 @@ from risnet.core.problem import Sample
 from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
+from risnet.estimators.joint.engine import is_retired
 from risnet.io.checkpoints import describe, rebuild
 from risnet.training.objective import loss_of, relapse
 from risnet.training.stream import ChannelStream
@@ -183,10 +184,10 @@ class Unfolding(lightning.LightningModule):
         # Format version 1 has none of these.
         self._average = checkpoint.get("average", checkpoint["risnet"]["weights"])
         self._best, self._last = (x and Validation(**x) for x in map(checkpoint.get, ("best", "last")))
-        # Up to version 2 a schedule has a third network, whose share of Adam's state must go with it.
+        # Up to version 2 a schedule has more weights, whose share of Adam's state must go with them.
         buffers = dict(self.named_buffers())
         names = [name for name in checkpoint["state_dict"] if name not in buffers]
         for optimizer in checkpoint["optimizer_states"]:
-            for index in (index for index, name in enumerate(names) if ".schedule.faint." in name):
+            for index in (index for index, name in enumerate(names) if is_retired(name)):
                 optimizer["param_groups"][0]["params"].remove(index)
                 optimizer["state"].pop(index, None)

@@ -261,9 +261,9 @@ def test_any_small_problem_ends_finite(seed, M, K, T, shape, phases, level, flag
 
 
 def test_a_draw_that_breaks_is_flagged_and_spares_its_batch(monkeypatch):
-    from risnet.estimators.joint import module
+    from risnet.estimators.joint import iteration
 
-    problem, real, calls = rician(**SMALL).problem, module.layer, []
+    problem, real, calls = rician(**SMALL).problem, iteration.layer, []
     expected = Joint(6, tol=0)(problem)
 
     def breaking(model, state, **rest):
@@ -274,7 +274,7 @@ def test_a_draw_that_breaks_is_flagged_and_spares_its_batch(monkeypatch):
             else new
         )
 
-    monkeypatch.setattr(module, "layer", breaking)
+    monkeypatch.setattr(iteration, "layer", breaking)
     result = Joint(6, tol=0)(problem)
     assert result.diverged.tolist() == [False, True, False] and result.H_UR.mean.isfinite().all()
     assert (

@@ -170,7 +170,7 @@ def test_gradients_reach_the_weights_and_y():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (lambda x: x._replace(X=x.X.conj()), "too little|does not explain"),
+        (lambda x: x._replace(X=x.X.conj()), r"conj\(X\) does"),
         (lambda x: x._replace(noise_var=100 * x.noise_var), "noise_var is far"),
         (lambda x: x._replace(Y=x.Y[..., :2], X=x.X[..., :2], phases=x.phases[..., :2]), "too little"),
     ],

@@ -44,7 +44,7 @@ def system(rows):
     V = K + rows
     prior = WavePrior(3 * positive(1, V, 2, 2), positive(1, V, 2) * torch.tensor([1, 0]), positive(1, V, L))
     terms = {"thermal": Thermal(positive(1)), "direct": DirectPath(8 * positive(1), None)}
-    noise = Covariance(data, terms, 8 * positive(1, rows, 1) * positive(1, 1, T))
+    noise = Covariance(data, terms, 8 * positive(1, rows, 1) * positive(1, 1, T), data.heard)
     return data, Operator(data, normal(1, V, L)), noise, prior.denoiser(positive(1, V), GRID)
 
 
@@ -111,7 +111,7 @@ def test_both_solvers_minimise_the_stated_cost(rows):
     J = equations.forward(torch.eye(V * L, dtype=base.dtype).view(1, V * L, V, L).transpose(1, 2))[
         0
     ].mT.flatten(0, 1)
-    assert distance(noise.F / noise.F[0, 0, 0], data.X / data.X[0, 0, 0]) < 1e-12
+    assert distance(noise.F[:, :K] / noise.F[0, 0, 0], data.X / data.X[0, 0, 0]) < 1e-12
     slots = torch.diag(noise.slots[0]) + noise.F[0].T @ noise.F[0].conj()
     W = torch.kron(torch.diag(noise.weights[0]), torch.linalg.inv(slots).contiguous())
     precision = torch.linalg.inv(torch.block_diag(*fit.covariance()[0]))
@@ -167,7 +167,7 @@ def test_a_third_axis_is_one_more_entry_of_the_grid():
     data, units = reduce(risnet.make_problem(Y, X, None, (4, 4), phases=patterns, noise_var=0.25))
     by_slot = {
         name: getattr(data, name)[0].unflatten(1, (F, -1)).transpose(0, 1)
-        for name in ("Y", "X", "phases", "Z")
+        for name in ("Y", "X", "phases", "Z", "waveforms")
     }
     shared = {name: band.per_slice(x) for name, x in data._asdict().items() if x is not None}
     data = data._replace(**shared | by_slot | {"span": torch.zeros_like(by_slot["X"].mT)})
@@ -205,9 +205,9 @@ def test_a_term_of_the_noise_is_one_class_and_one_entry(monkeypatch):
     scenario = risnet.TracedScenario(M=8, K=4, T=96, ris_shape=(4, 4), inverse_noise_db=20)
     problem, truth = scenario.sample(4)
     offset = problem._replace(Y=problem.Y + 0.5 * torch.exp(1j * torch.arange(8.0) ** 2)[:, None])
-    clean, ignored = (mean_db(risnet.Joint()(x), truth)["cascade"] for x in (problem, offset))
+    clean, ignored = (mean_db(risnet.Joint(mend=False)(x), truth)["cascade"] for x in (problem, offset))
     monkeypatch.setitem(noises.TERMS, "offset", Offset)
-    assert mean_db(risnet.Joint()(offset), truth)["cascade"] < min(clean + 2, ignored - 8)
+    assert mean_db(risnet.Joint(mend=False)(offset), truth)["cascade"] < min(clean + 2, ignored - 8)
 
 
 @pytest.mark.parametrize("paths", [1, 3, 6])

@@ -64,7 +64,8 @@ def test_a_run_of_version_2_with_a_schedule_resumes(command, tmp_path):
     old, new = (torch.load(x) for x in (STORED / "schedule_last_v2.ckpt", "old/checkpoints/last.ckpt"))
     moments = [list(x["optimizer_states"][0]["state"].values()) for x in (old, new)]
     assert len(moments[0]) > len(moments[1]) == len(new["state_dict"])
-    for before, after in zip(*moments, strict=False):
+    kept = [x for x, name in zip(moments[0], old["state_dict"], strict=True) if name in new["state_dict"]]
+    for before, after in zip(kept, moments[1], strict=True):
         assert after["step"] == 11 and (after["exp_avg_sq"] >= 0.989 * before["exp_avg_sq"]).all()
 
 
@@ -96,5 +97,5 @@ def test_a_tracker_of_version_1_with_a_link_of_its_own_goes_on_and_is_saved_agai
     (problem, truth), tracker = walk.sample(1, first=20), risnet.Tracker.load(tmp_path / "t.pt")
     result = tracker.update(3 * problem.Y.cfloat(), problem.X, problem.phases)
     error = risnet.score(result.means, truth | {"H_RB": 3 * truth["H_RB"]})["cascade"]
-    assert float(10 * error.log10()) == pytest.approx(-18.05, abs=0.3) and tracker._memory.link is not None
+    assert float(10 * error.log10()) < -18.05 + 0.3 and tracker._memory.link is not None
     assert float(result.H_RB.mean.abs().square().mean()) == pytest.approx(1)

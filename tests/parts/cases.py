@@ -39,13 +39,11 @@ def measures(result, truth):
     return errors | {"prediction": gaps.abs(), "optimism": gaps}
 
 
-def estimated(scenario, draws, protocol=None, fault=None, checkpoint=None):
+def estimated(scenario, draws, protocol=None, **options):
     def run(seed):
         design = protocol and protocol.design(scenario.M, scenario.L, scenario.K, scenario.T)
-        sample = scenario.sample(draws, seed, design=design)
-        problem, truth = single(fault(sample) if fault else sample)
-        module = risnet.load_checkpoint(checkpoint) if checkpoint else risnet.Joint()
-        return measures(module(problem._replace(noise_var=None)), truth)
+        problem, truth = single(scenario.sample(draws, seed, design=design))
+        return measures(risnet.Joint(**options)(problem._replace(noise_var=None)), truth)
 
     return run
 
@@ -96,6 +94,17 @@ def of_further_bands(seed):
     )
 
 
+def of_uncalibrated_sites(seed):
+    """The further links with a line of sight, with fixed errors at the elements and the antennas."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder := beside_the_checkout("sites"))
+        suite = [*runpy.run_path(folder / "radios.py")["suite"]("uncalibrated", seed=seed).values()][::2]
+    problems = (
+        risnet.make_problem(x["Y"].astype("c8"), x["X"], None, (8, 8), phases=x["phases"]) for x in suite
+    )
+    return concatenate([measures(risnet.Joint()(y), x) for y, x in zip(problems, suite, strict=True)])
+
+
 def soaked(*batches):
     """The percentage of draws that break, in batches of `risnet soak` with few slots."""
 
@@ -114,13 +123,6 @@ def with_channels(sample, first=0, **channels):
     new = old | {name: torch.cat((old[name][:first], x[first:])) for name, x in channels.items()}
     before, after = (x["H_RB"] @ (problem.phases * (x["H_UR"] @ problem.X)) for x in (old, new))
     return risnet.Sample(problem._replace(Y=problem.Y - before + after), new)
-
-
-def lossy(sample):
-    """An element's amplitude depends on its phase, which the problem does not tell."""
-    (problem, truth), phases = sample, sample.problem.phases
-    extra = truth["H_RB"] @ (0.7 * phases.real * phases * (truth["H_UR"] @ problem.X))
-    return sample._replace(problem=problem._replace(Y=problem.Y + extra))
 
 
 def tracked(scenario, sites, scored, change=None):
@@ -202,7 +204,26 @@ CASES = {
     "4x4, constant phases": estimated(
         replace(SMALL, T=32, inverse_noise_db=30, give_H_bar=True, **STILL), 10
     ),
-    "lossy elements": estimated(replace(SMALL, T=256), 10, fault=lossy),
+    "lossy elements": estimated(replace(SMALL, T=256, amplitude_dip=0.8), 10, mend=False),
+    "4x4, T = 12, H_bar": estimated(replace(SMALL, T=12, K=4, inverse_noise_db=30, give_H_bar=True), 10),
+    "one pass of the DFT": estimated(
+        Rayleigh(M=8, K=1, T=32, ris_shape=(32, 1), phases="dft", inverse_noise_db=-10), 10, mend=False
+    ),
+    "noise alone": estimated(replace(SMALL, M=8, K=2, T=24, inverse_noise_db=-30), 6, mend=False),
+    "noise alone, T = 10": estimated(replace(SMALL, M=8, K=2, T=10, inverse_noise_db=-30), 6),
+    "gain errors": estimated(TracedScenario(gain_error_deg=30), 4),
+    "offsets": estimated(replace(SMALL, K=4, T=96, offset_turns=1), 4),
+    "interference": estimated(replace(SMALL, K=4, T=96, interference_db=3), 4),
+    "bursts": estimated(replace(SMALL, burst_share=0.1), 4),
+    "bursts, one antenna": estimated(replace(SMALL, M=1, K=2, T=200, burst_share=0.03), 4),
+    "one pass, one antenna": estimated(
+        Rayleigh(M=1, K=1, T=32, ris_shape=(32, 1), phases="dft", inverse_noise_db=-10), 10, mend=False
+    ),
+    "offsets, 8x8": estimated(TracedScenario(offset_turns=1, site="canyon_los"), 3),
+    "offsets, mixed": estimated(MixedScenario(offset_turns=1, M=16, T=160), 4),
+    "interference, 8x8": estimated(TracedScenario(interference_db=3), 3),
+    "further sites, gain errors": of_uncalibrated_sites,
+    "Haghshenas": of_peer("haghshenas_T16"),
     "one user": estimated(
         TracedScenario(M=16, K=1, T=128, ris_shape=(16, 16), ris_spacing=0.125, inverse_noise_db=0), 10
     ),
@@ -251,6 +272,7 @@ CASES = {
     "walking, first blocks": tracked(WALK, 6, slice(1, 8)),
     "jumping phases": tracked(WALK, 4, slice(5, 16), jumping),
     "jumping phases, first blocks": tracked(WALK, 6, slice(1, 6), jumping),
+    "new oscillator": tracked(replace(WALK, phase_jumps=True), 2, slice(9, 13)),
     "all users new, traced": tracked(
         TracedScenario(K=4, T=40, sequence="motion"), 4, slice(13, 20), replacing(4)
     ),

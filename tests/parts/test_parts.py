@@ -15,7 +15,9 @@ from cases import CASES
 
 from risnet.estimators.anchor import anchor
 from risnet.estimators.joint.ambiguity import log_det_gradient
+from risnet.estimators.joint.faults.interferers import restored
 from risnet.estimators.joint.tuning import UNTRAINED
+from risnet.estimators.joint.validation import validated
 from risnet.estimators.joint.weak_paths import whole_link
 from risnet.sites.refinement import by_joint
 
@@ -45,8 +47,18 @@ def without_missed(*arguments):
     return H, 0 * missed
 
 
-def by_misfit(model, state):
-    return (state.misfit / 1.3).clamp(min=1)[:, None, None]
+def without_margin(model, state):
+    test = validated(model, state)
+    return test._replace(factor=test.factor.minimum((1 + test.ratio) / 2))
+
+
+def without_gain(model, state):
+    test = validated(model, state)
+    return test._replace(gain=torch.ones_like(test.gain))
+
+
+def unrestored(H, *rest):
+    return H, *restored(H, *rest)[1:]
 
 
 def without_floor(Y, X, phases, F):
@@ -98,12 +110,42 @@ PARTS = {
     "the misfit in the error bars, (29)": Part(
         {"conclusion._USUAL_MISFIT": NEVER}, "lossy elements", "optimism"
     ),
-    "the fitted frequencies in them": Part({"conclusion.widening_of": by_misfit}, "4x4", "optimism"),
+    "the fitted frequencies in them": Part(
+        {"conclusion.fitting_of": lambda model, state: 1}, "4x4", "optimism"
+    ),
     "the link's error outside the rows in them": Part(
-        {"conclusion.whole_link": without_missed}, "0 dB", "optimism"
+        {"antennas.whole_link": without_missed}, "0 dB", "optimism"
     ),
     "`general`: a lower threshold for waves": Part({"learned._BOLDNESS": 1}, "Chen, general"),
-    "`general`: repeated layers": Part({"module._CLOSING": 99}, "Chen, general"),
+    "`general`: repeated layers": Part({"iteration._CLOSING": 99}, "Chen, general"),
+    "test: a factor where there is none": Part({"iteration.UNTESTED": 1}, "4x4, T = 12, H_bar", "optimism"),
+    "test: its margin for few slots": Part({"iteration.validated": without_margin}, "4x4", "optimism"),
+    "test: its error where the fit hides the noise": Part(
+        {"validation._LEFT_OVER": 0}, "one pass, one antenna", "optimism"
+    ),
+    "test: shrinkage of what it refutes": Part({"iteration.validated": without_gain}, "noise alone"),
+    "test: none under orthogonal patterns": Part(
+        {".estimators.error_bars._MEASURED": NEVER}, "one pass of the DFT"
+    ),
+    "test: shrinkage without one": Part({".estimators.held_out._POOR": NEVER}, "noise alone, T = 10"),
+    "test: shrinkage of what claims nothing": Part({".estimators.error_bars._KNOWN": 1e-9}, "Haghshenas"),
+    "faults: a Newton step on the factors, (10a)": Part(
+        {"ambiguity.toward_priors": lambda U, G, pull, *_: 0 * pull}, "gain errors"
+    ),
+    "faults: patience with an overfitted draw": Part(
+        {"iteration._OVERFITTED": NEVER}, "further sites, gain errors"
+    ),
+    "faults: a search for offsets": Part({"faults.offsets._LOST": NEVER}, "offsets"),
+    "faults: a bold one for a lost user": Part({"faults.offsets._UNKNOWN": NEVER}, "offsets, mixed"),
+    "faults: a new start after a refuted one": Part({"starts._FAR_WORSE": NEVER}, "offsets, 8x8"),
+    "faults: interferers by the users' waves": Part(
+        {"diagnosis._ASTRAY": (NEVER, NEVER)}, "interference, 8x8"
+    ),
+    "faults: the link in their directions, (41)": Part({"antennas.restored": unrestored}, "interference"),
+    "faults: bursts by Y alone": Part({"faults.gaps.loud_outside": lambda Y, _: Y[:, 0].isnan()}, "bursts"),
+    "faults: bursts by the innovations": Part(
+        {"faults.gaps.unexplained": lambda Z, *_: Z[:, 0].isnan()}, "bursts, one antenna"
+    ),
     "band: the noise from the delay profile": Part(
         {".estimators.rank._by_delay": without_floor}, "band, one antenna"
     ),
@@ -124,7 +166,7 @@ PARTS = {
         {".estimators.direct._FALSE_ALARMS": 1e-300}, "band, direct path", "H_direct"
     ),
     "band: its smoothing, (36)": Part(
-        {"conclusion.direct_over_band": lambda x, *_: x}, "band, direct path", "H_direct"
+        {"antennas.direct_over_band": lambda x, *_: x}, "band, direct path", "H_direct"
     ),
     "band: delay profiles, (37)": Part(
         {"diffuse.delay_profile": lambda x, _: 1 + 0 * x[..., :1]}, "band, Rayleigh"
@@ -139,7 +181,13 @@ PARTS = {
     "tracker: more layers for a lagging block": Part(
         {".sites.tracking._MOST_TO_CATCH_UP": 0}, "jumping phases"
     ),
-    "tracker: wider error bars": Part({".sites.tracking._OPTIMISM": 1}, "walking", "optimism"),
+    "tracker: the oscillator's phase, by the prediction": Part(
+        {".sites.oscillator.against_prediction": lambda model, state: 1 + 0 * state.mean[:, 0, 0]},
+        "new oscillator",
+    ),
+    "tracker: and by the users' overlaps": Part(
+        {".sites.oscillator.between_blocks": lambda state: 1 + 0 * state.mean[:, 0, 0]}, "new oscillator"
+    ),
     "tracker: the test for missing users": Part({".sites.changes._OFF": NEVER}, "one new user"),
     "tracker: the test for a changed link": Part(
         {".sites.changes.link_changed": lambda *_: False}, "blocked link"

@@ -170,3 +170,17 @@ def test_mistakes_in_the_blocks_do_not_give_a_confident_site():
             assert calibrate(problem, **changes).predicted_nmse == 1
     with pytest.raises(risnet.InputError, match="cannot tell all elements apart"):
         calibrate(problem, phases=problem.phases[:, ::3].repeat_interleave(3, 1))
+
+
+def test_a_faulty_radio_gives_nearly_the_same_site():
+    sound = risnet.RicianScenario(
+        M=16, K=3, T=64, ris_shape=(3, 3), phases="random", sequence="site", kappa=100
+    )
+    errors = []
+    for scenario in sound, replace(sound, dc_offset_db=-5, burst_share=0.03):
+        Y, X, H_bar, shape, _, phases = single(scenario.sample(8).problem)
+        H = risnet.calibrate(Y, X, phases, shape).H_bar
+        errors.append(
+            1 - ((H.conj() * H_bar[0]).sum(0).abs() / (H.norm(dim=0) * H_bar[0].norm(dim=0))).square().mean()
+        )
+    assert errors[1] < min(3 * errors[0], 0.01)

@@ -255,3 +255,25 @@ def test_a_ray_traced_walk(shared, monkeypatch):
         risnet.score(result.means, {k: arrays[k][:14] for k in ("H_RB", "H_UR")})["cascade"][10:].mean()
         < 0.02
     )
+
+
+@functools.cache
+def with_faults(**faults):
+    return feed(risnet.Tracker(WALK.ris_shape), replace(WALK, **faults).sample(12, seed=2))
+
+
+@pytest.mark.parametrize(
+    ("faults", "loss_db"),
+    [
+        ({"phase_jumps": True}, 2),
+        ({"lost_share": 0.05, "burst_share": 0.03, "dc_offset_db": -10}, 3),
+        ({"phase_noise_deg": 4}, 4),
+        ({"state_error_deg": 25, "phases": "quantised"}, 2),
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_a_faulty_radio_is_tracked_nearly_as_well(faults, loss_db):
+    result, errors = with_faults(**faults)
+    assert errors[9:].mean() < with_faults()[1][9:].mean() + loss_db and result.trusted[9:].all()
+    assert any(x[9:].any() for x in result.faults.found().values()) != ("phase_jumps" in faults)

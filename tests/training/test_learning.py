@@ -7,7 +7,7 @@ import torch
 from small import RICIAN_OPTIONS, distance, mean_db, rician, single
 
 import risnet
-from risnet.channels.scenario import Seed
+from risnet.channels.seeds import Seed
 from risnet.config.compose import load_config
 from risnet.io.checkpoints import read_checkpoint
 from risnet.training import comparison

@@ -37,6 +37,20 @@ def log_det_gradient(mean: Tensor, K: int, weights: Tensor, variances: Tensor, f
     return -torch.cat([pull * other / (size.sum(1, True) + 1e-20) for pull, size, other in parts], 1)
 
 
+def toward_priors(U: Tensor, G: Tensor, pull: Tensor, precision: Tensor, grid: Grid) -> Tensor:
+    """(10a): the change of the spectra (B, V, n, N) by a Newton step on each element's factor.
+
+    Z does not hold the factors, so conjugate gradients come to them last, and would crawl where elements have
+    gains of their own. `pull` (B, V, n, N) is the priors' negative gradient, and `precision` their curvature.
+    """
+    along = torch.cat((-U, G), 1)[:, :, None]
+    gradient = (along.conj() * grid.to_elements(pull)).sum(1, True)
+    curvature = (abs2(along) * grid.per_slice(precision.mean(2))[..., None, None]).sum(1, True)
+    return grid.to_spectrum(
+        along * grid.per_slice(grid.per_draw(gradient) / (grid.per_draw(curvature) + 1e-20))
+    )
+
+
 def common_factor(U: Tensor, G: Tensor, change: Tensor, H_bar: Tensor | None, grid: Grid) -> Tensor:
     """(19): the part of `change` (B, V, L) that rescales all elements alike. The priors would only follow it.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from risnet.core.arrays import Shape
 from risnet.core.band import Band, places_of
 from risnet.core.estimate import Estimate
+from risnet.core.faults import Faults
 from risnet.core.problem import Problem, each_subcarrier
 from risnet.core.trees import map_tensors
 from risnet.estimators.combs import comb_periods
@@ -34,14 +35,17 @@ class BandGrid(Grid):
         """(B S, ...) -> (B, F, ...): the problem's own subcarriers, in its order."""
         return x.unflatten(0, (-1, self.slices))[:, self.places]
 
-    def gathered(self, estimate: Estimate) -> Estimate:
-        """The wideband estimate, from that of all slices."""
+    def gathered(self, estimate: Estimate, Y: Tensor) -> Estimate:
+        """The estimate of the wideband Y, from that of all slices. What has no pilots is not lost."""
 
         def of_draws(x: Tensor) -> Tensor:
             x = self.listed(x)
             return x.movedim(1, -3) if x.ndim > 2 else x.mean(1) if x.is_floating_point() else x[:, 0]
 
-        return map_tensors(of_draws, estimate)
+        faults, estimate = estimate.faults, map_tensors(of_draws, estimate._replace(faults=None))
+        assert faults is not None
+        each = [self.listed(x) for x in faults]
+        return estimate._replace(faults=Faults(each[0] & ~Y.any(2), *each[1:3], *(x[:, 0] for x in each[3:])))
 
     def sent(self, X: Tensor) -> Tensor:
         """(B, K, S) where each user has any of the pilots X (B S, K, T)."""

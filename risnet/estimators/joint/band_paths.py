@@ -30,7 +30,7 @@ def link_over_band(
 ) -> tuple[Tensor, Tensor]:
     """(34): as `whole_link`, but each of the strongest beams is one vector over the surface and the band."""
     data, grid, basis = model.data, model.grid, model.data.basis
-    M, T = residual.shape[1:]
+    M = residual.shape[1]
     if bool((data.active.sum(1) == M).all()):
         return state.link(model), torch.zeros_like(data.noise)
 
@@ -51,7 +51,10 @@ def link_over_band(
     found = by_waves(beams, noise, grid, tuning, math.log(M * grid.size), _UPDATES, _DIFFUSE)
     change = outside(frame[grid.per_slice(strongest)].mH @ found) * (M / len(frame))
 
-    entries = (M - data.active.sum(1)) * (T * (data.X != 0).flatten(1).any(1) - abs2(span).sum((1, 2)))
+    others = data.Y.any(2).sum(1) - data.waveforms[:, 1:].any(2).sum(1) - data.active.sum(1)
+    entries = (others.clamp(min=0)) * (
+        data.heard.sum(1) - abs2(span).sum((1, 2)) - data.waveforms.any(2).sum(1)
+    )
     left = abs2(rest - change @ reflected).sum((1, 2)) - entries * state.noise_var
     return state.link(model) + change, grid.per_slice(grid.per_draw(left)).clamp(min=0) / usual
 

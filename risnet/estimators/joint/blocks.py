@@ -11,9 +11,11 @@ from risnet.core.arrays import Shape
 from risnet.core.power import abs2, in_units
 from risnet.core.problem import Problem
 from risnet.core.trees import concatenate, select
+from risnet.estimators.joint.diagnosis import Diagnosis, screened
+from risnet.estimators.joint.faults.gaps import loud
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.motion import MOST_STEADY, Motion
-from risnet.estimators.joint.reduction import BOOST, FAINTEST_ROW, Reduced, Units, reduce
+from risnet.estimators.joint.reduction import BOOST, FAINTEST_ROW, Reduced, Units
 from risnet.estimators.joint.state import MOST_WAVES, Model, State, probes_for, start
 from risnet.estimators.rank import top_of_noise
 
@@ -27,13 +29,18 @@ class Block(NamedTuple):
 
 def block_of(problem: Problem, common: Units | None) -> tuple[Block, Units]:
     """A problem of one draw, and its units. `common` are those of the window, unless this block starts it."""
-    data, own = reduce(problem)
+    known, grid = Diagnosis.sound(problem.Y, 1), Grid(*problem.ris_shape)
+    data, own = known.reduced(problem, grid)
+    bursts, offset = screened(data, 1)
+    # No start without them is there to compare with, so only loud bursts count.
+    if bool((bursts := bursts & loud(data.Y, 1)).any() | offset):
+        data, own = known._replace(bursts=bursts, offset=offset).reduced(problem, grid)
     common = common or own
     ratio = own.H_RB * own.H_UR / (common.H_RB * common.H_UR)
     powers = {
         name: in_units(getattr(data, name), ratio.square()) for name in ("user_powers", "noise", "direct")
     }
-    data = data._replace(Y=in_units(data.Y, ratio), **powers)
+    data = data._replace(Y=in_units(data.Y, ratio), mixes=in_units(data.mixes, ratio), **powers)
     reflected = (data.Y - data.Y @ data.span @ data.span.mH).to(torch.complex128)
     units = Units(common.H_RB, common.H_UR, own.Y / ratio, own.H_direct / ratio)
     return Block(data, reflected @ reflected.mH), units
@@ -41,7 +48,7 @@ def block_of(problem: Problem, common: Units | None) -> tuple[Block, Units]:
 
 def _basis(blocks: list[Block], old: Tensor) -> tuple[Tensor, Tensor]:
     """The link's directions (1, M, R), as near to the `old` ones as may be, and (1, R) their rows' powers."""
-    slots = torch.cat([x.data.Y.shape[2] - abs2(x.data.span).sum((1, 2)) for x in blocks]).double()
+    slots = torch.cat([x.data.heard.sum(1) - abs2(x.data.span).sum((1, 2)) for x in blocks]).double()
     noise = (torch.cat([x.data.noise for x in blocks]) * slots).sum() / slots.sum()
     covariance, newest = torch.cat([x.covariance for x in blocks]).sum(0, True) / slots.sum(), blocks[-1].data
     (_, M, _), K, L = covariance.shape, newest.X.shape[1], newest.phases.shape[1]
@@ -62,7 +69,7 @@ def _basis(blocks: list[Block], old: Tensor) -> tuple[Tensor, Tensor]:
 def with_slots(data: Reduced, T: int) -> Reduced:
     """Blocks cut to T slots, or with silent ones added."""
     more = T - data.Y.shape[2]
-    longer = {name: pad(getattr(data, name), (0, more)) for name in ("Y", "X", "phases", "Z")}
+    longer = {name: pad(getattr(data, name), (0, more)) for name in ("Y", "X", "phases", "Z", "waveforms")}
     return data._replace(span=pad(data.span, (0, 0, 0, more)), **longer)
 
 
@@ -78,8 +85,6 @@ def gathered(blocks: list[Block], old: Tensor, shape: Shape, count: int) -> tupl
     users = data.user_powers.mean(0).expand_as(data.user_powers)
     data = data._replace(user_powers=users, anchored=torch.ones_like(data.anchored))
     probes = probes_for(data, MOST_WAVES + MOST_STEADY, 1, range(count + 1 - len(blocks), count + 1))
-    heard = torch.arange(max(lengths)) < torch.tensor(lengths)[:, None, None, None]
-    probes = probes._replace(slots=probes.slots * heard.to(basis.device))
     model, state = start(data, Grid(*shape, len(blocks)), probes)
     one = start(select(data, slice(1)), model.grid.surface, probes)[1].prior
     return model, state._replace(prior=Motion.first_guess(one, data.X.shape[1]))

@@ -9,14 +9,13 @@ from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units
 from risnet.core.problem import Problem
 from risnet.estimators import error_bars
+from risnet.estimators.held_out import Validation
+from risnet.estimators.joint.antennas import at_antennas
 from risnet.estimators.joint.band import BandGrid
-from risnet.estimators.joint.band_paths import direct_over_band, link_over_band
 from risnet.estimators.joint.grid import Grid
-from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.reduction import Reduced, Units
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Tuning
-from risnet.estimators.joint.weak_paths import whole_link
 
 # A residual beyond this multiple of the expected one widens the error bars in proportion.
 _USUAL_MISFIT = 1.3
@@ -77,11 +76,10 @@ def spike_shrinkage(data: Reduced, noise: Tensor) -> Tensor:
     return ((1 - ratio / excess).square() - 4 * ratio / excess.square()).clamp(min=_LEAST_SHRINKAGE**2).sqrt()
 
 
-def widening_of(model: Model, state: State) -> Tensor:
-    """(29): (B, V, 1) the factor on the probes' errors, which take the frequencies and the model as right."""
+def fitting_of(model: Model, state: State) -> Tensor:
+    """(29): (B S, V, 1) the factor on the probes' errors, which take the frequencies as known."""
     prior = state.prior.denoiser(state.extrinsic_var, model.grid)
-    fitting = repeated(1 + prior.fitted * prior.noise / prior.variance, len(state.misfit))
-    return (fitting * (state.misfit / _USUAL_MISFIT).clamp(min=1)[:, None])[..., None]
+    return repeated(1 + prior.fitted * prior.noise / prior.variance, len(state.misfit))[..., None]
 
 
 def conclude(problem: Problem, model: Model, state: State, units: Units, tuning: Tuning) -> Estimate:
@@ -89,19 +87,18 @@ def conclude(problem: Problem, model: Model, state: State, units: Units, tuning:
 
     All arguments hold the slices that are received at once: a block, or a band's subcarriers.
     """
-    data, grid, operator = model.data, model.grid, Operator(model.data, state.mean)
-    U, M, (_, K, L) = operator.U, data.Y.shape[1], operator.U.shape
-    residual, errors = data.Y - operator.through(state.link(model)), operator.jacobian(state.errors)
-    errors = (data.basis @ errors.flatten(2)).unflatten(2, errors.shape[2:])
-    direct = state.noise["direct"].estimate(data, residual, state.noise_var, errors, grid)
-    link = link_over_band if isinstance(grid, BandGrid) else whole_link
-    H, missed = link(model, state, operator, residual - direct.mean @ data.X, problem.bs.shape, tuning)
-    if isinstance(grid, BandGrid) and bool(direct.mean.any()):
-        direct = direct_over_band(direct, data.X, BandGrid(problem.bs.shape, grid.subcarriers), tuning)
+    model = state.distorted(model)
+    data, grid, U = model.data, model.grid, state.channels[0]
+    (H, missed, direct, faults), M, (_, K, L) = (
+        at_antennas(model, state, problem.bs.shape, tuning),
+        data.Y.shape[1],
+        U.shape,
+    )
     if data.H_bar is None and model.grid.slices == 1:
         U = U * spike_shrinkage(data, state.noise_var)[:, None, None]
 
-    widening, power, missed = widening_of(model, state), abs2(H).sum(1, True), missed[:, None, None] / L
+    widening = fitting_of(model, state) * (state.misfit / _USUAL_MISFIT).clamp(min=1)[:, None, None]
+    power, missed = abs2(H).sum(1, True), missed[:, None, None] / L
     unknown = (
         grid.between_pilots(data.X, state.prior.spectrum) if isinstance(grid, BandGrid) else 0 * state.U_var
     )
@@ -124,13 +121,18 @@ def conclude(problem: Problem, model: Model, state: State, units: Units, tuning:
     # The layers' noise has a floor, so one that was given is reported as it was.
     noise, yes = state.noise_var * units.Y.square(), torch.ones_like(data.rough)
     noise = noise if problem.noise_var is None else problem.noise_var.to(noise).expand_as(noise).clone()
-    return Estimate(channels, yes, yes.long(), ~yes, noise, predicted)
-
-
-def widened(problem: Problem, estimate: Estimate, factor: Tensor) -> Estimate:
-    """`estimate` with that `factor` (B,) on its errors, and with those that H_bar hides."""
-    hidden = None if problem.H_bar is None else error_bars.hidden_factors(problem, estimate.H_RB.mean)
-    channels, predicted = error_bars.corrected(
-        estimate.channels, estimate.predicted_nmse or {}, factor, hidden
+    return Estimate(
+        channels,
+        yes,
+        yes.long(),
+        ~yes,
+        noise,
+        predicted,
+        faults=faults._replace(dc_offset=in_units(faults.dc_offset, units.Y)),
     )
-    return estimate._replace(channels=channels, predicted_nmse=predicted)
+
+
+def with_test(problem: Problem, estimate: Estimate, test: Validation, rough: Tensor) -> Estimate:
+    """`error_bars.corrected`, with the errors that any H_bar hides."""
+    hidden = None if problem.H_bar is None else error_bars.hidden_factors(problem, estimate.H_RB.mean)
+    return error_bars.corrected(estimate, test, rough, hidden)

@@ -90,9 +90,13 @@ class DirectPath(NamedTuple):
 
 def shows_outside(data: Reduced, residual: Tensor, noise: Tensor) -> Tensor:
     """(B,) whether the part of `residual` (B, M, T) outside the layers' rows follows the pilots."""
-    (_, M, T), slots = residual.shape, abs2(data.span).sum((1, 2))
-    entries = ((M - data.active.sum(1)) * slots).clamp(min=1)
-    outside = (residual - data.basis @ (data.basis.mH @ residual)) @ data.span
+    (_, M, T), slots, rows = residual.shape, abs2(data.span).sum((1, 2)), data.active.sum(1)
+    others, rest = (data.Y.any(2).sum(1) - rows).clamp(min=1), (data.heard.sum(1) - slots).clamp(min=1)
+    outside = residual - data.basis @ (data.basis.mH @ residual)
+    along, entries = abs2(outside @ data.span).sum((1, 2)), (others * slots).clamp(min=1)
+    # The rows were fitted to the other slots. That leaves less than the noise there, and more here.
+    fitted = rest / (rest - rows).clamp(min=1)
+    usual = fitted * noise.maximum(fitted * (abs2(outside).sum((1, 2)) - along) / (others * rest))
     # Paths too weak for a row reach the pilots' span too, as far as the patterns have a mean.
     leak = 2 * math.sqrt(M / T) * abs2(data.phases.mean(2)).mean(1) * T / slots.clamp(min=1)
-    return abs2(outside).sum((1, 2)) > (_margin(_REPORTED_OUTSIDE, entries) + leak) * entries * noise
+    return along > (_margin(_REPORTED_OUTSIDE, entries) + leak) * entries * usual

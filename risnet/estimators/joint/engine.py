@@ -11,17 +11,23 @@ A `layer` takes a `State` one step on, under a `Model`. It is made of four parts
 """
 
 # ruff: noqa: F401
+from risnet.estimators.joint.band import on_grid
 from risnet.estimators.joint.blocks import Block, block_of, gathered, with_slots
-from risnet.estimators.joint.conclusion import conclude, rough_nmse, widened
+from risnet.estimators.joint.conclusion import conclude, rough_nmse, with_test
+from risnet.estimators.joint.faults.distortions import DISTORTIONS, no_distortions
 from risnet.estimators.joint.grid import Grid
-from risnet.estimators.joint.layer import layer
+from risnet.estimators.joint.layer import layer, refitted
+from risnet.estimators.joint.learned import is_retired
+from risnet.estimators.joint.matched import matched
+from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.motion import Motion
 from risnet.estimators.joint.noise import TERMS
 from risnet.estimators.joint.priors import WavePrior
 from risnet.estimators.joint.reduction import Reduced, Units
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Tuning
+from risnet.estimators.joint.validation import validated
 from risnet.estimators.joint.weak_paths import beam_frame, by_waves
 
 # The named tuples that a stored state is made of.
-RECORDS = (Block, Reduced, Units, State, Motion, WavePrior, *TERMS.values())
+RECORDS = (Block, Reduced, Units, State, Motion, WavePrior, *TERMS.values(), *DISTORTIONS.values())

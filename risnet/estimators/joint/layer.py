@@ -10,8 +10,10 @@ from torch import Tensor
 from risnet.core.power import abs2
 from risnet.estimators.joint import ambiguity, solvers
 from risnet.estimators.joint.denoisers import Denoiser
+from risnet.estimators.joint.faults.evidence import Distortion, Evidence, precisions_of, signals_of
 from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.noise import Covariance, misfit_of
+from risnet.estimators.joint.reduction import Reduced
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Tuning
 
@@ -31,16 +33,16 @@ def _beside(data: Tensor, probes: Tensor) -> Tensor:
     return torch.cat((data[:, :, None], probes), 2)
 
 
-def linearisation_error(model: Model, state: State, gain: Tensor) -> Tensor:
-    """(7): (B S, R, T) the variance of the product of the two channels' errors.
-
-    It is large at first, so the fit tightens only as fast as the channels are learned.
-    """
-    data = model.data
+def product_of_errors(data: Reduced, state: State, link: Tensor) -> Tensor:
+    """(B S, R, T) the variance of what the users' errors send through rows of variance `link` (B S, R)."""
     users = (state.U_var[..., None] * abs2(data.X)).sum(1, True) * abs2(data.phases).sum(1, True)
-    softening = 0 if model.factorises else _BAND_SOFTENING if model.grid.simultaneous else _SOFTENING
-    link = gain * state.G_var + softening * data.row_powers
     return link[..., None] * users
+
+
+def linearisation_error(model: Model, state: State, gain: Tensor) -> Tensor:
+    """(7). It is large at first, so the fit tightens only as fast as the channels are learned."""
+    softening = 0 if model.factorises else _BAND_SOFTENING if model.grid.simultaneous else _SOFTENING
+    return product_of_errors(model.data, state, gain * state.G_var + softening * model.data.row_powers)
 
 
 def tilt_of(model: Model, state: State, energy: Tensor) -> Tensor:
@@ -48,7 +50,8 @@ def tilt_of(model: Model, state: State, energy: Tensor) -> Tensor:
     data, grid = model.data, model.grid
     freedom = energy[..., 0].minimum(_MOST_FREEDOM * energy[..., 1:].mean(-1)) * model.present
     # A vector informs the other channel only through entries of Z that it does not use up itself.
-    leftover = state.leftover / (state.leftover.sum((1, 2), True) + 1e-30)
+    leftover = abs2(state.innovations[:, :, 1:]).mean(2)
+    leftover = leftover / (leftover.sum((1, 2), True) + 1e-30)
     weights = torch.cat((abs2(data.X) @ leftover.sum(1)[..., None], leftover.sum(2, True)), 1)
     variances, freedom = state.variances.mean(2, True), grid.per_slice(freedom / grid.slices)
     gradient = ambiguity.log_det_gradient(state.mean, data.X.shape[1], weights, variances, freedom)
@@ -74,7 +77,10 @@ def solve(
     if model.factorises:
         x, score = solvers.by_factorising(equations)
     else:
-        x, score = solvers.by_gradients(equations, guess - base, score, tuning.solver_steps)
+        more = prior(ambiguity.toward_priors(operator.U, operator.G, tilt - score, prior.precision, grid))
+        x, score = solvers.by_gradients(
+            equations, guess - base + more[0], score + more[1], tuning.solver_steps
+        )
     return x, score, noise.weigh(residual - equations.forward(x))
 
 
@@ -103,15 +109,41 @@ def as_seen(U_var: Tensor, G: Tensor) -> Tensor:
     return (U_var * power).sum(2) / power.sum(2)
 
 
+@torch.no_grad()
+def refitted(model: Model, state: State, final: bool = False) -> dict[str, Distortion]:
+    """(39): the distortions of `state`, after one step each."""
+    data, innovations, kept = state.distorted(model).data, state.innovations, model.kept
+    operator = Operator(data, state.mean)
+    signals = signals_of(data, operator, kept, state.noise["direct"].variance > 0)
+    precision, power = precisions_of(innovations, kept)
+    errors = state.U_var / (state.U_var + abs2(operator.U).mean(2) + 1e-30)
+    evidence = Evidence(
+        data,
+        model.data.phases,
+        model.grid,
+        operator,
+        signals,
+        innovations[:, :, 0],
+        precision,
+        power,
+        errors,
+        final,
+    )
+    return {name: part.refit(evidence) for name, part in state.distortions.items()}
+
+
 def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     """Solve for both channels under the present priors and noise, and then refit those.
 
     The first layer, of `index` 0, has no users yet, and so learns nothing of the link.
     """
+    nominal, model = model, old.distorted(model)
     data, grid, first = model.data, model.grid, index == 0
     operator, prior = Operator(data, old.mean), old.prior.denoiser(old.extrinsic_var, grid)
     (U, G), K = old.channels, data.X.shape[1]
-    noise = Covariance(data, old.noise, linearisation_error(model, old, tuning.linearisation_gain))
+    noise = Covariance(
+        data, old.noise, linearisation_error(model, old, tuning.linearisation_gain), model.kept
+    )
     tilting = tuning._replace(log_det_gain=tuning.log_det_gain * (not first))
     x, score, innovations = solve(model, old, operator, noise, prior, tilting)
     move, errors = grid.to_elements(x[:, :, 0]), grid.to_elements(x[:, :, 1:])
@@ -126,13 +158,13 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     if grid.simultaneous and data.H_bar is None:
         extrinsic = ambiguity.without_common_factor(extrinsic, K)
     rules, fitted = model.rules._replace(adapting=model.rules.adapting & (is_user | (not first))), old.prior
-    for _ in range(2 if index < _EAGER_LAYERS else 1):
+    for _ in range(tuning.refits * (2 if index < _EAGER_LAYERS else 1)):
         fitted = fitted.refit(extrinsic[:, :, :1], extrinsic_var, grid, rules, tuning)
 
     move = tuning.step * move * grid.per_slice(rules.adapting | is_user)[..., None]
     free = ambiguity.without_factors(U, G, errors)
     U_var, G_var = abs2(free).mean(2).tensor_split([K], 1)
-    return State(
+    state = State(
         mean=bounded(model, ambiguity.stepped(U, G, move, old.U_var, grid)),
         prior=fitted,
         noise={name: term.refit(data, noise.level, innovations, grid) for name, term in old.noise.items()},
@@ -142,6 +174,8 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
         variances=abs2(errors).mean(2),
         U_var=as_seen(U_var, G),
         G_var=old.G_var if first else G_var.mean(2),
-        leftover=abs2(innovations[:, :, 1:]).mean(2),
+        innovations=innovations,
         misfit=misfit_of(innovations, grid),
+        distortions=old.distortions,
     )
+    return state._replace(distortions=refitted(nominal, state)) if old.distortions else state

@@ -5,6 +5,7 @@ none depends on the sizes or on where a spectrum lies.
 """
 
 import math
+import re
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -32,6 +33,14 @@ def _factor(logarithm: Tensor) -> Tensor:
     return (_REACH * (logarithm / _REACH).tanh()).exp()
 
 
+def is_retired(name: str) -> bool:
+    """Whether a weight of that name is only in checkpoints up to version 2.
+
+    `faint` was a third network, which gained under 0.1 dB, and `caution` a factor on the error bars.
+    """
+    return re.search(r"(^|\.)schedule\.(faint\.|caution$)", name) is not None
+
+
 class Perceptron(nn.Module):
     """Features (..., inputs) -> (...), typed and placed as the features. Untrained, it gives zero."""
 
@@ -53,18 +62,15 @@ class Schedule(nn.Module):
 
     Attributes:
         offsets: (layers, 9) the logarithms of factors on `UNTRAINED`.
-        caution: (2,) the logarithm of `widening` at L = 64, and its growth with that of L.
     """
 
     def __init__(self, layers: int) -> None:
         super().__init__()
         self.offsets = nn.Parameter(torch.zeros(layers, len(UNTRAINED)))
         self.bins, self.waves = Perceptron(_OF_BINS, _WIDTHS), Perceptron(_OF_WAVES, _WIDTHS)
-        self.caution = nn.Parameter(torch.zeros(2))
 
     def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        """Checkpoints up to version 2 hold a third network, `faint`, which gained under 0.1 dB."""
-        kept = {name: x for name, x in weights.items() if not name.startswith(f"{prefix}faint.")}
+        kept = {name: x for name, x in weights.items() if not is_retired(name)}
         super()._load_from_state_dict(kept, prefix, *rest)
 
     def tunings(self, like: Tensor) -> list[Tuning]:
@@ -78,10 +84,6 @@ class Schedule(nn.Module):
             )
             for index, tuning in enumerate(Tuning.by_layer(self.offsets.exp().to(like)))
         ]
-
-    def widening(self, L: int) -> Tensor:
-        """() the factor on the errors that the probes find, which know nothing of the networks' shrinking."""
-        return (self.caution[0] + self.caution[1] * math.log(min(L, 1024) / 64) / 2).exp()
 
     def _corrected(self, stage: float, fit: Waves, new: WavePrior, r: Tensor, rules: Rules) -> WavePrior:
         with torch.no_grad():

@@ -44,6 +44,12 @@ class Operator:
             return self._measured(link[:, :, None, None] * self.U[:, None, :, None])[:, :, 0]
         return link @ self.reflected
 
+    def of_users(self) -> Tensor:
+        """(B, R, K, T) each user's part of `output`."""
+        cascades = self.G[:, :, None] * self.U[:, None]
+        each = (cascades.flatten(1, 2).contiguous() @ self.phases).unflatten(1, cascades.shape[1:3])
+        return each * self.X[:, None]
+
     def _measured(self, cascades: Tensor) -> Tensor:
         """(B, R, K, n, L) -> (B, R, n, T)."""
         # Only contiguous slices make one product with the phases that they share.

@@ -66,40 +66,56 @@ class Thermal(NamedTuple):
 TERMS: dict[str, type[Term]] = {"thermal": Thermal, "direct": DirectPath}
 
 
+def signatures_of(data: Reduced, terms: dict[str, Term], level: Tensor) -> Tensor:
+    """(B, J, T) those of all `terms`, and last `Reduced.waveforms`, each as strong as the whole signal."""
+    signal = (data.user_powers.sum(1) * data.phases.shape[1] + level).sqrt()[:, None, None]
+    return torch.cat([*(term.signatures(data, level) for term in terms.values()), signal * data.waveforms], 1)
+
+
 class Covariance:
     """(8): independent rows, each with covariance rows[i] (diag(slots) + F^H F) over the slots.
 
     The terms' white parts and `added` (B, R, T) are approximated by that product of rows and slots.
+    A slot that is not `kept` (B, T) has no weight.
 
     Attributes:
         weights: (B, R) 1 / rows, or 0 for a row that only pads.  slots: (B, T), of mean 1.
         level: (B,) the mean of rows.  F: (B, J, T) all signatures, over its square root.
     """
 
-    def __init__(self, data: Reduced, terms: dict[str, Term], added: Tensor) -> None:
+    def __init__(self, data: Reduced, terms: dict[str, Term], added: Tensor, kept: Tensor) -> None:
         white = sum((term.white(data) for term in terms.values()), added)
         slots = (white * data.active[..., None]).sum(1)
         self.slots = slots / slots.mean(1, True)
         rows = 1 / (self.slots[:, None] / white).mean(2)
         self.weights, self.level = data.active / rows, (rows * data.active).sum(1) / data.active.sum(1)
-        signatures = [term.signatures(data, self.level) for term in terms.values()]
-        self.F = torch.cat(signatures, 1) * self.level.rsqrt()[:, None, None]
+        self.F = signatures_of(data, terms, self.level) * self.level.rsqrt()[:, None, None]
         F = self.F.to(torch.complex128)
-        weighted = F / self.slots[:, None]
+        self._precision = (kept / self.slots)[:, None]
+        weighted = F * self._precision
         gram = weighted @ F.mH
-        exact = weighted.mH, torch.linalg.solve_ex(gram + identity(gram), weighted)[0]
+        exact = weighted.mH, torch.linalg.solve_ex(gram + identity(gram), F)[0]
         self._woodbury = {self.F.dtype: [x.to(self.F.dtype).resolve_conj() for x in exact], F.dtype: exact}
 
     def over_slots(self, x: Tensor) -> Tensor:
         """x (B, rows, T) times the inverse of diag(slots) + F^H F."""
         into, out = self._woodbury[x.dtype]
-        return x / self.slots[:, None] - x @ into @ out
+        return (x - x @ into @ out) * self._precision
+
+    def along_signatures(self, x: Tensor) -> Tensor:
+        """The mix of signatures that noise x (B, R, n, T) holds, in all slots, as the kept ones show it."""
+        into, out = self._woodbury[x.dtype]
+        return (x.flatten(1, 2) @ into @ out).view(x.shape)
 
     def weigh(self, x: Tensor) -> Tensor:
         """x (B, R, n, T) times the inverse covariance."""
         return self.over_slots(x.flatten(1, 2)).view(x.shape) * self.weights[..., None, None]
 
     def sample(self, for_slots: Tensor, for_signatures: Tensor) -> Tensor:
-        """(B, R, n, T) draws, from white numbers (B|1, R, n, T) and (B|1, R, n, J)."""
+        """(B, R, n, T) draws, from white numbers (B|1, R, n, T) and (B|1, R, n, J).
+
+        Those leave out the waveforms, along which the weights pass nothing.
+        """
         deviations = torch.where(self.weights > 0, self.weights, 1).rsqrt()[..., None, None]
-        return deviations * (for_slots * self.slots.sqrt()[:, None, None] + for_signatures @ self.F[:, None])
+        mixed = for_signatures @ self.F[:, None, : for_signatures.shape[3]]
+        return deviations * (for_slots * self.slots.sqrt()[:, None, None] + mixed)

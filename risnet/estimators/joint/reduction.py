@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.core.algebra import eigen, identity
+from risnet.core.algebra import eigen, identity, inverse, row_space
 from risnet.core.arrays import Shape
 from risnet.core.band import repeated
 from risnet.core.power import abs2, in_units, mean_power
@@ -15,7 +15,7 @@ from risnet.core.sampling import complex_normal
 from risnet.core.trees import in_precision
 from risnet.estimators import direct
 from risnet.estimators.anchor import anchor
-from risnet.estimators.rank import examine, top_of_noise
+from risnet.estimators.rank import examine, slots_in, top_of_noise
 
 # The least noise, as a share of the signal in a slot, that each precision resolves.
 LEAST_NOISE = {torch.complex64: 1e-8, torch.complex128: 1e-11}
@@ -54,6 +54,8 @@ class Reduced(NamedTuple):
         noise: (B,), and rough: (B,) whether it is a first guess.
         span: (B, T, K) from `direct.span_of`.  direct: (B,) a first guess of that path's variance.
         anchored: (B,) whether the link may leave H_bar, and the priors adapt. It is true without one.
+        waveforms: (B, J, T) of unit power or zero: a DC offset's, and then the interferers'.
+        mixes: (B, M, J) how much of each was taken out of Y.
     """
 
     Y: Tensor
@@ -70,6 +72,13 @@ class Reduced(NamedTuple):
     span: Tensor
     direct: Tensor
     anchored: Tensor
+    waveforms: Tensor
+    mixes: Tensor
+
+    @property
+    def heard(self) -> Tensor:
+        """(B, T) the slots that hold a measurement. Those that pad, or were left out, have no X and no Y."""
+        return (self.X != 0).any(1) | (self.Y != 0).any(1)
 
 
 def _descending(covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,10 +120,20 @@ def _basis(covariance: Tensor, rank: Tensor, bs_shape: Shape | None) -> tuple[Te
     return basis * overlap.conj() * (abs2(overlap) + 1e-100).rsqrt(), active
 
 
-def reduce(problem: Problem, S: int = 1) -> tuple[Reduced, Units]:
+def mixes_of(Y: Tensor, waveforms: Tensor, span: Tensor) -> Tensor:
+    """(B, M, J) how much of each waveform Y (B, M, T) holds, by least squares outside the pilots' `span`."""
+    rest = (waveforms - waveforms @ span @ span.mH).to(torch.complex128)
+    gram = rest @ rest.mH
+    return Y @ (rest.mH @ inverse(gram + 1e-9 * identity(gram))).to(Y.dtype)
+
+
+def reduce(
+    problem: Problem, S: int = 1, waveforms: Tensor | None = None, exact: bool = True
+) -> tuple[Reduced, Units]:
     """Find the noise, the link's rank and the first powers, in complex128.
 
-    Each S consecutive draws are slices of one, with the same units, noise and basis.
+    Each S consecutive draws are slices of one, with the same units, noise and basis. Any mix of the
+    `waveforms` is taken out of Y. `exact` is that of `examine`.
     """
     dtype, L = problem.Y.dtype, problem.ris.size
     Y, X = problem.Y.to(torch.complex128), problem.X.to(torch.complex128)
@@ -135,13 +154,17 @@ def reduce(problem: Problem, S: int = 1) -> tuple[Reduced, Units]:
 
     span, inside = direct.span_of(X, phases)
     given = None if problem.noise_var is None else problem.noise_var.double() / Y_unit.square()
-    found, reflected = examine(Y, X, phases, span, given, S), Y - Y @ span @ span.mH
+    waveforms = torch.zeros_like(Y[:, :1]) if waveforms is None else waveforms
+    mixes, alive = mixes_of(Y, waveforms, span), total(Y.any(2)) > 0
+    antennas = alive.sum(1) - (total(waveforms[:, 1:].any(2)) > 0).sum(1)
+    Y, taken = Y - mixes @ waveforms, torch.cat((span, row_space(waveforms - waveforms @ span @ span.mH)), 2)
+    found, reflected = examine(Y, X, phases, taken, given, S, antennas[::S], exact), Y - Y @ span @ span.mH
     rough, noise = repeated(found.rough, B), repeated(found.noise, B)
-    slots = total(T * heard - abs2(span).sum((1, 2)))
+    slots = total(slots_in(Y, X) - abs2(taken).sum((1, 2)))
     power = total(abs2(reflected).sum((1, 2))) / slots
     noise = noise.maximum(LEAST_NOISE[dtype] * (power + 1e-6))
-    unit = ((power - M * noise).maximum(_FAINTEST * M * noise) / (K * L)).sqrt()
-    Y, reflected = (in_units(x, 1 / unit) for x in (Y, reflected))
+    unit = ((power - antennas * noise).maximum(_FAINTEST * antennas * noise) / (K * L)).sqrt()
+    Y, reflected, mixes = (in_units(x, 1 / unit) for x in (Y, reflected, mixes))
     examined = in_units(found.Y, 1 / unit[::S])
     noise, rank = noise / unit.square(), found.rank
 
@@ -155,7 +178,7 @@ def reduce(problem: Problem, S: int = 1) -> tuple[Reduced, Units]:
         firmness = anchor(problem.H_bar, problem.phases, K)
         anchored = total((firmness.cover.lerp(firmness.hold, firmness.varying) > 0.5).double()) > S / 2
         H_unit = (M**0.5 * unit_of(problem.H_bar)).expand(B)
-        H_bar = in_units(problem.H_bar.to(Y.dtype), 1 / H_unit)
+        H_bar = in_units(problem.H_bar.to(Y.dtype), 1 / H_unit) * alive[..., None]
         covariance = covariance + BOOST * K / S * total(H_bar @ H_bar.mH)[::S]
         edge = top_of_noise(M, found.slots) * noise[::S] / found.slots
         rank = rank.maximum((torch.linalg.eigvalsh(covariance.detach()) > edge[:, None]).sum(1))
@@ -173,7 +196,7 @@ def reduce(problem: Problem, S: int = 1) -> tuple[Reduced, Units]:
     reduced = Reduced(
         Y=Y, X=X, phases=phases, H_bar=H_bar, basis=basis, active=active, Z=Z, span=span, noise=noise,
         user_powers=noise.new_ones(B, K), row_powers=row_powers, rough=rough, anchored=anchored,
-        direct=excess,
+        direct=excess, waveforms=waveforms, mixes=mixes,
     )  # fmt: skip
     Y_unit = Y_unit * unit
     units = Units(H_unit, Y_unit / (H_unit * X_unit * phase_unit), Y_unit, Y_unit / X_unit)

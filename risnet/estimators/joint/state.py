@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.core.algebra import row_space
 from risnet.core.power import abs2
 from risnet.core.trees import leaves
 from risnet.estimators.combs import delay_windows
 from risnet.estimators.joint.band import BandGrid
+from risnet.estimators.joint.faults.distortions import distorted
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.noise import TERMS
 from risnet.estimators.joint.priors import WavePrior
@@ -50,6 +52,7 @@ class Model(NamedTuple):
     Attributes:
         centre: (B S, V, L) the priors' mean: H_bar's rows, or else a plane wave in the first row.
         present: (B, V) 1 for the users and the draw's own rows.
+        kept: (B S, T) the slots that the layers fit.
         factorises: whether the equations are solved by factors, and not by gradients.
     """
 
@@ -59,6 +62,7 @@ class Model(NamedTuple):
     present: Tensor
     rules: Rules
     probes: Probes
+    kept: Tensor
     factorises: bool
 
 
@@ -73,8 +77,9 @@ class State(NamedTuple):
         errors: (B S, V, n, L) the probes' errors, free of the scaling ambiguity.
         variances: (B S, V, L) their mean squares with it, which have a meaning beside H_bar.
         U_var: (B S, K) and G_var: (B S, R), the mean squares of `errors`.
-        leftover: (B S, R, T) the power of the probes' weighted residuals.
+        innovations: (B S, R, 1 + n, T) the weighted residuals of the data and the probes.
         misfit: (B S,) the data's weighted residual, as a multiple of the probes' in energy.
+        distortions: each `Distortion` that the layers fit, by name.
     """
 
     mean: Tensor
@@ -86,8 +91,9 @@ class State(NamedTuple):
     variances: Tensor
     U_var: Tensor
     G_var: Tensor
-    leftover: Tensor
+    innovations: Tensor
     misfit: Tensor
+    distortions: dict[str, Any]
 
     @property
     def channels(self) -> list[Tensor]:
@@ -100,6 +106,14 @@ class State(NamedTuple):
         if data.H_bar is None:
             return data.basis @ self.mean[:, K:]
         return data.H_bar + data.basis @ (self.mean - model.centre)[:, K:]
+
+    def distorted(self, model: Model) -> Model:
+        """`model` with the pilots and the phases as the distortions make them."""
+        if not self.distortions:
+            return model
+        X, phases = distorted(model.data.X, model.data.phases, self.distortions, model.grid)
+        span = row_space(X) * model.data.span.flatten(1).any(1)[:, None, None]
+        return model._replace(data=model.data._replace(X=X, phases=phases, span=span))
 
     def is_finite(self) -> Tensor:
         """(B,) whether all of a draw's state is."""
@@ -172,8 +186,7 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
     if probes is None:
         probes = probes_for(data, waves, count, range(grid.slices))
         if grid.slices > 1:
-            heard = (data.X != 0).flatten(1).any(1)[:, None, None, None]
-            slots, signatures = (x.repeat(len(present), 1, 1, 1) * heard for x in probes[2:])
+            slots, signatures = (x.repeat(len(present), 1, 1, 1) for x in probes[2:])
             probes = probes._replace(slots=slots, signatures=signatures)
     n = probes.slots.shape[2]
     state = State(
@@ -186,7 +199,8 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
         variances=torch.zeros_like(centre.real),
         U_var=data.user_powers,
         G_var=G_var,
-        leftover=torch.ones_like(data.Z.real),
+        innovations=centre.new_ones(slices, R, 1 + n, T),
         misfit=torch.ones_like(data.noise),
+        distortions={},
     )
-    return Model(data, grid, centre, present, rules, probes, factorises), state
+    return Model(data, grid, centre, present, rules, probes, data.heard, factorises), state

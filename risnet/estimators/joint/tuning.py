@@ -27,6 +27,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         solver_steps: of conjugate gradients.
+        refits: whether the priors are refitted.
         boldness: a factor on `Rules.significance`.
         correction: (denoiser, refitted prior, r, rules) -> a better prior.
     """
@@ -41,6 +42,7 @@ class Tuning(NamedTuple):
     wave_gain: Tensor
     diffuse_gain: Tensor
     solver_steps: int = 8
+    refits: bool = True
     boldness: float = 1.0
     correction: Callable[..., Any] | None = None
 

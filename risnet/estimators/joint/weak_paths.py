@@ -10,6 +10,7 @@ from risnet.core.arrays import Shape
 from risnet.core.power import abs2
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.measurement import Operator
+from risnet.estimators.joint.noise import signatures_of
 from risnet.estimators.joint.priors import WavePrior
 from risnet.estimators.joint.reduction import BOOST
 from risnet.estimators.joint.state import Model, State
@@ -69,10 +70,10 @@ def whole_link(
     (_, M, T), (_, K, L), reflected = residual.shape, operator.U.shape, operator.reflected
     rows = state.mean[:, K:] - (0 if data.H_bar is None else model.centre[:, K:])
     # Along the noise's signatures the residual is not white, so the matched filter must be blind there.
-    signatures = torch.cat([term.signatures(data, state.noise_var) for term in state.noise.values()], 1)
+    signatures = signatures_of(data, state.noise, state.noise_var)
     span = row_space(signatures * (abs2(signatures).sum(2, True) + 1e-30).rsqrt())
     reflected = reflected - reflected @ span @ span.mH
-    energy = abs2(reflected).sum(2).mean(1) + 1e-20
+    energy = abs2(reflected).sum(2).mean(1) + 1e-9
     variance, matched = state.noise_var / energy, residual @ reflected.mH / energy[:, None, None]
     # Several slices know a row better than one can, and the leading row fixes the scaling.
     weak = (abs2(rows).mean(2) < _WEAK * variance[:, None]) & (slices == 1)
@@ -92,7 +93,7 @@ def whole_link(
     change = share[:, None, None] * (outside(strong, found) - own)
 
     # Rows that Y chose, and not H_bar, lean toward its noise. That takes as much from the noise outside.
-    others = M - data.active.sum(1)
+    others = (data.Y.any(2).sum(1) - data.waveforms[:, 1:].any(2).sum(1) - data.active.sum(1)).clamp(min=0)
     fast, known = abs2(rows).mean(2), 0 if data.H_bar is None else BOOST * abs2(model.centre[:, K:]).mean(2)
     leaning = others * (data.active * fast / (fast + known + 1e-30)).sum(1) * variance / slices
     seen, recovered = (abs2(outside(basis, x)).sum((1, 2)) for x in (matched, change))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.core.algebra import identity
 from risnet.core.power import abs2
+from risnet.estimators.rank import slots_in
 from risnet.estimators.structured import link
 from risnet.estimators.structured.link import Data, Spectra
 from risnet.estimators.structured.mixture import Beliefs, Dictionary, denoise, restrained
@@ -146,7 +147,7 @@ def layer(data: Data, old: State, routine: Routine, tuning: Tuning, early: bool)
     noise = old.noise
     if routine.learn_noise:
         shares = white.weights * noise[:, None, None]
-        available = shares.sum((1, 2))
+        available = shares.sum((1, 2)) - data.Y.shape[1] * (data.Y.shape[2] - slots_in(data.Y, data.X))
         energy = abs2(shares * (observed - system.predict(joint[None])[0])).sum((1, 2))
         noise = (energy / (available - used).maximum(0.1 * available)).clamp(
             min=least_noise(data.X, U.shape[1])

@@ -13,10 +13,11 @@ from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import IMPLAUSIBLE_FAST_POWER, AnyProblem, Problem, known_link, phases_of, sizes_of
-from risnet.core.trees import in_precision, map_tensors, move, stack_layers, where
+from risnet.core.trees import in_precision, move, stack_layers, where
 from risnet.estimators import error_bars
 from risnet.estimators.anchor import anchor
 from risnet.estimators.base import Estimator, Progress, advanced, physical
+from risnet.estimators.held_out import Validation
 from risnet.estimators.noise import has_silent_slots, measure_noise, signal_power
 from risnet.estimators.structured import link
 from risnet.estimators.structured.clusters import BANDS, SECTORS, clusters
@@ -34,6 +35,7 @@ from risnet.estimators.structured.layer import (
 from risnet.estimators.structured.link import Data
 from risnet.estimators.structured.mixture import Dictionary
 from risnet.estimators.structured.users import Probes
+from risnet.estimators.structured.validation import slots_to_test, validated, without
 
 _GRID_RATIO = 2
 _LEAST_CLUSTERS = 170
@@ -42,7 +44,9 @@ _MOST_ADDED_STEPS = 30
 _CLEAR_SNR = 4.0
 # Below this, H_UR would gain little more, and H_RB would lose.
 _LEAST_CLEAR = 0.7
-_OPTIMISM = error_bars.Optimism(unmeasured=1.9, crowded=1.5, constant=0.0)
+# The held-out slots are admitted once the stopping rule holds for this many times tol, or after a third of
+# the layers, which can crawl. At a fixed depth the last layers have them. Fewer than so many are not worth a test.
+_NEARLY, _ADMITTED, _TESTED = 2.0, 2, 3
 _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
 
 
@@ -181,18 +185,32 @@ class Structured(Estimator):
         converged = torch.zeros_like(noise, dtype=torch.bool)
         diverged, iterations = converged.clone(), torch.zeros_like(noise, dtype=torch.int64)
         means, more_steps = [], self.effort.more_steps * (data.phases is None and not self.fixed_depth)
+        last, held = self.layers - _ADMITTED if self.fixed_depth else self.layers // 3, slots_to_test(data)
+        rough = torch.zeros_like(converged) if seen is None else seen < 0
+        waits, nearly = held.any(1) & (last >= _TESTED), converged
+        test = Validation.untested(
+            1 + (error_bars.UNTESTED - 1) * data.anchor.varying.double().expand(len(noise))
+        )
         for index, tuning in enumerate(self.tunings(noise)):
-            running = ~(converged | diverged)
+            running, fitted = ~(converged | diverged), without(data, held & waits[:, None])
+            due = waits & (nearly | (index == last))
+            if data.phases is not None and (index == last or not self.fixed_depth) and bool(due.any()):
+                test, waits = (
+                    where(due, validated(data, fitted, held, state, routine, rough), test),
+                    waits & ~due,
+                )
+                fitted = without(data, held & waits[:, None])
             own = routine._replace(steps=routine.steps + min(index * more_steps, _MOST_ADDED_STEPS))
             step = partial(layer, routine=own, tuning=tuning, early=index < EARLY_LAYERS)
-            proposal = advanced(step, data, state, None if self.fixed_depth else running)
+            proposal = advanced(step, fitted, state, None if self.fixed_depth else running)
             if proposal is state and not history:
                 break
             proposal = certain(proposal)
             change = abs2(proposal.U - state.U).sum((1, 2))
             doubt = diagonal(proposal.covariance).sum((1, 2))
             finite = (change + doubt + proposal.spectra.bs.sum(1) + proposal.spectra.ris.sum(1)).isfinite()
-            converged = converged | (running & finite & (change < self.tol**2 * doubt))
+            nearly = change < (_NEARLY * self.tol) ** 2 * doubt
+            converged = converged | (running & finite & ~waits & (change < self.tol**2 * doubt))
             diverged, iterations = diverged | (running & ~finite), iterations + running
             state = where(running & finite, proposal, state)
             if history:
@@ -201,21 +219,18 @@ class Structured(Estimator):
         channels, predicted = _conclude(data, units, state, routine, self.effort.samples)
         noise = state.noise * units.Y.square()
         hidden = error_bars.hidden_factors(problem, channels["H_RB"].mean) * (1 - data.anchor.paper_like)
-        factor = error_bars.overfit(problem, channels, noise, _OPTIMISM)
-        if not self.fixed_depth:  # On such links the layers crawl, and the posterior knows nothing of that.
-            factor = factor * (1 + data.anchor.firm * data.anchor.varying * ~converged)
-        channels, predicted = error_bars.corrected(channels, predicted, factor, hidden)
         # The layers' noise has a floor, which is no part of the answer.
         if (known := seen if problem.noise_var is None else problem.noise_var.double()) is not None:
             at_floor = state.noise < 1.001 * least_noise(data.X, problem.ris.size)
             noise = torch.where(at_floor & (known >= 0), known.minimum(noise), noise)
         progress(len(noise))
-        estimate = Estimate(
-            map_tensors(lambda x: x if x.is_complex() else x.to(problem.Y.real.dtype), channels),
-            converged, iterations, diverged, noise, predicted,
-            stack_layers(means) if history else None, noise_seen=seen,
-        )  # fmt: skip
-        return move(estimate, dtype=problem.Y.dtype)
+        estimate = Estimate(channels, converged, iterations, diverged, noise, predicted, noise_seen=seen)
+        estimate = error_bars.corrected(estimate, test, rough, hidden)
+        if history:
+            means[-1] = {name: estimate.means[name] for name in means[-1]}
+        return estimate._replace(history=stack_layers(means) if history else None).in_precision(
+            problem.Y.dtype
+        )
 
 
 def _first_noise(problem: Problem) -> tuple[Tensor, Tensor | None]:

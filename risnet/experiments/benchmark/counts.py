@@ -39,7 +39,7 @@ _DEPTHS = (10, 20)
 _SMALL = RicianScenario(M=16, K=4, T=48, inverse_noise_db=100)
 _PHASES = replace(_SMALL, phases="random", give_H_bar=False)
 _LARGE = replace(_PHASES, ris_shape=(9, 9))
-# Each iterative estimator at a given, fixed depth, and what it is counted on.
+# Each iterative estimator at a given, fixed depth, and what it is counted on. Mending could add starts.
 CASES: dict[str, tuple[Callable[[int], Estimator], Scenario]] = {
     "algorithm1": (partial(MessagePassing, tol=0), _SMALL),
     "algorithm1, prior model": (partial(MessagePassing, tol=0), PriorScenario()),
@@ -47,9 +47,9 @@ CASES: dict[str, tuple[Callable[[int], Estimator], Scenario]] = {
     "structured": (partial(Structured, tol=0), _SMALL),
     "structured, with phases": (partial(Structured, tol=0), replace(_SMALL, phases="random")),
     "rician_structured": (partial(Structured, tol=0, learnable=True, lean=True), _SMALL),
-    "joint": (partial(Joint, tol=0), _LARGE),
-    "joint, on a small surface": (partial(Joint, tol=0), _PHASES),
-    "general": (lambda layers: Joint(tol=0, schedule=layers), _LARGE),
+    "joint": (partial(Joint, tol=0, mend=False), _LARGE),
+    "joint, on a small surface": (partial(Joint, tol=0, mend=False), _PHASES),
+    "general": (lambda layers: Joint(tol=0, schedule=layers, mend=False), _LARGE),
     "concatenated_lr, both stages": (partial(ConcatenatedLR, tol=0), _SMALL),
     "oracle": (partial(Oracle, tol=0), _SMALL),
     "parafac": (partial(Parafac, tol=0), _SMALL),

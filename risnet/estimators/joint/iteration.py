@@ -1,0 +1,134 @@
+"""The layers in order: first without the held-out slots, then their test, and then with all slots."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from risnet.core.metrics import cascade_nmse
+from risnet.core.trees import where
+from risnet.estimators.base import advanced
+from risnet.estimators.error_bars import UNTESTED
+from risnet.estimators.held_out import REFUTED, Validation, held_slots
+from risnet.estimators.joint.conclusion import rough_nmse
+from risnet.estimators.joint.grid import Grid
+from risnet.estimators.joint.layer import layer
+from risnet.estimators.joint.state import Model, State
+from risnet.estimators.joint.tuning import Tuning
+from risnet.estimators.joint.validation import concluded, validated, with_noise
+
+# A schedule repeats the one before its last `_CLOSING` while that lowers the error by `_SLOW` tol / sqrt(L).
+# A larger surface has more waves to find, and finds one a layer.
+_CLOSING, _SLOW = 2, 15.0
+# The held-out slots are admitted once the stopping rule holds for this many times tol, or else for the last
+# layers. Fewer layers than so many before those are not worth a test.
+_NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
+# Admitting them moves the estimate by itself, so the rule then holds for this many times tol. A band
+# gains in small steps for longer, and would stop too soon.
+_ON_ADMISSION = 3.0
+# A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
+_OVERFITTED, _PATIENCE = 1.5, 4.0
+
+
+class Course(NamedTuple):
+    """Each layer's numbers, the most layers, and the stopping rule's `tol`, which is 0 for none."""
+
+    tunings: list[Tuning]
+    layers: int
+    tol: float
+    scheduled: bool
+    nearly: float = _NEARLY
+
+    def patient(self) -> "Course":
+        """For a radio with faults, whose parts and channels settle together, and so more slowly."""
+        tunings = [
+            x._replace(solver_steps=x.solver_steps * (2 if self.scheduled else 3) // 2) for x in self.tunings
+        ]
+        return self._replace(tunings=tunings, tol=self.tol / 2, nearly=self.nearly / 3)
+
+    def steps(self) -> list[tuple[int, bool]]:
+        """The layers in order: each one's index, and whether the stopping rule decides who runs it."""
+        if not self.scheduled:  # The rule compares states that are two layers apart.
+            return [(index, index >= 2 and self.tol > 0) for index in range(self.layers)]
+        fixed = [(index, False) for index in range(len(self.tunings))]
+        if self.tol == 0 or len(fixed) <= _CLOSING:
+            return fixed
+        repeats = [(len(fixed) - _CLOSING - 1, True)] * (self.layers - len(fixed))
+        return [*fixed[:-_CLOSING], *repeats, *fixed[-_CLOSING:]]
+
+
+class Run(NamedTuple):
+    """The last state, the held-out `test`, and (B,) the fields of `Estimate`."""
+
+    state: State
+    test: Validation
+    converged: Tensor
+    iterations: Tensor
+    diverged: Tensor
+
+
+@torch.no_grad()
+def _pace(old: State, new: State, grid: Grid) -> Tensor:
+    """(26): (B,) the tol at which the rule holds, over two layers: the waves can flicker between two sets."""
+    (old_U, old_G), (U, G), error = old.channels, new.channels, rough_nmse(new, grid)
+    old_H, old_U, H, U = (x.unflatten(0, (-1, grid.slices)) for x in (old_G, old_U.mT, G, U.mT))
+    change = cascade_nmse(old_H, old_U, H, U, wideband=True)
+    error, before = error[:: grid.slices], rough_nmse(old, grid)[:: grid.slices]
+    return change.maximum((before - error).abs() / 2) / error
+
+
+@torch.no_grad()
+def _slowed(old: State, new: State, tol: float) -> Tensor:
+    """(B,) whether a layer gained too little to be repeated, so that the schedule goes on to its end."""
+    return ~(rough_nmse(new) < (1 - _SLOW * tol / new.mean.shape[2] ** 0.5) * rough_nmse(old))
+
+
+def iterated(model: Model, state: State, course: Course, record: Callable[[State], Any] | None = None) -> Run:
+    """Run the `course` from `state`. `record` is given the state after each step, even if no draw ran it."""
+    grid, heard, steps, tol = model.grid, model.kept, course.steps(), course.tol
+    held = held_slots(
+        model.data.phases[:: grid.slices], grid.per_draw(heard.double()) > 0, 1 if grid.slices > 3 else 2
+    )
+    last, jolt = len(steps) - _ADMITTED, 1 if grid.simultaneous else _ON_ADMISSION
+    # A draw that `waits` is not tested yet, and one that `rests` sits out the layers that are optional.
+    waits, held = held.any(1) & (last >= _TESTED), grid.per_slice(held)
+    rests = diverged = torch.zeros_like(waits)
+    test, iterations = (
+        Validation.untested(torch.full_like(waits, UNTESTED, dtype=torch.float64)),
+        torch.zeros_like(waits, dtype=torch.int64),
+    )
+    recent, admitted = deque([state] * 2, maxlen=2), iterations
+    for place, (index, optional) in enumerate(steps):
+        due = waits & (place == last)
+        if optional and course.scheduled:
+            rests = rests | _slowed(recent[1], state, tol)
+            due = due | (waits & rests)
+        elif optional:
+            pace = _pace(recent[0], state, grid)
+            allowed = tol * torch.where((admitted == _ADMITTED) & (test.ratio > 0), jolt, 1)
+            allowed = allowed.masked_fill(test.ratio > _OVERFITTED, tol / _PATIENCE)
+            rests = rests | ((admitted >= _ADMITTED) & (pace < allowed))
+            due = due | (waits & (pace < course.nearly * tol))
+        if (optional or place == last) and bool(due.any()):
+            test, waits = where(due, validated(model, state), test), waits & ~due
+            state, rests = with_noise(model, state, test.noise * due), rests & ~(due & (test.ratio > REFUTED))
+        model = model._replace(kept=heard & ~(held & grid.per_slice(waits)[:, None]))
+        running = ~(diverged | rests & optional)
+        step = partial(layer, tuning=course.tunings[index], index=index)
+        if (proposal := advanced(step, model, state, running if optional else None)) is not state:
+            finite = proposal.is_finite()
+            recent.append(state)
+            state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
+            iterations, admitted = iterations + running, admitted + (running & ~waits)
+        elif not course.scheduled and record is None:
+            break
+        if record is not None:
+            record(state)
+    if tol > 0:
+        rests = rests | (
+            _slowed(recent[1], state, tol) if course.scheduled else _pace(recent[0], state, grid) < tol
+        )
+    return Run(state, concluded(model, state, test), rests & ~diverged, iterations, diverged)

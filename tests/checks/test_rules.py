@@ -1,0 +1,89 @@
+"""Each rule of the verdict that the held-out slots do not replace, on a case that needs it."""
+
+import numpy as np
+import pytest
+import torch
+from small import ofdm, rician
+
+import risnet
+from risnet.core.reasons import Reason
+from risnet.estimators.error_bars import hidden_factors
+from risnet.experiments import soak
+
+pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
+# Batches of `risnet soak seed=1` in which, without that rule, a draw above 0 dB is trusted.
+BATCHES = {
+    "a lower limit for a small surface without a test": (280, "structured"),
+    "a lower limit for few entries": (367, "structured"),
+    "the lower limit for the factors, which no slot tests": (184, "structured"),
+    "white-prior LMMSE bears out an untested prediction": (461, "structured"),
+    "it bears out mere variances too": (15, "algorithm1"),
+    "in it, the fast part stays from slot to slot": (345, "structured"),
+    "few entries need a known noise": (192, "joint"),
+    "and some to spare": (46, "joint"),
+}
+
+
+@pytest.mark.parametrize("rule", BATCHES)
+def test_a_rule_keeps_a_failure_from_being_trusted(rule):
+    index, estimator = BATCHES[rule]
+    tally = soak.tally_of(estimator, soak.random_sample(1, index, faulty=soak.is_faulty(index)))
+    assert tally.failed > 0 and tally.faults == 0
+
+
+def exact(sample, variance=0.0, **predicted):
+    """The true channels as an estimate, with that share of their power as the variance."""
+    (problem, truth), yes = sample, torch.ones(len(sample.problem.Y), dtype=torch.bool)
+    channels = {name: risnet.Gaussian(x, variance * x.abs().square()) for name, x in truth.items()}
+    predicted = {name: x * yes.double() for name, x in predicted.items()}
+    return risnet.Estimate(
+        channels, yes, yes.long(), predicted_nmse=predicted or None, subcarriers=problem.subcarriers
+    )
+
+
+def verdicts(sample, *arguments, **predicted):
+    return set(risnet.judge(sample.problem, exact(sample, *arguments, **predicted)).verdict.tolist())
+
+
+def test_the_limit_is_lower_where_constant_phases_leave_users_to_their_prior():
+    sizes = {"M": 32, "K": 16, "T": 32, "ris_shape": (4, 4), "inverse_noise_db": 120}
+    rich, poor = rician(**sizes), rician(**sizes, slow_clusters=1, subpaths=2)
+    assert verdicts(rich, cascade=0.1) == {Reason.NONE} and verdicts(rich, cascade=0.3) == {Reason.WEAK}
+    assert verdicts(poor, cascade=0.02) == {Reason.NONE} and Reason.NONE not in verdicts(poor, cascade=0.1)
+
+
+def test_variances_count_and_may_be_beaten_by_a_factor_but_no_variances_may_not():
+    clear, noisy = (rician(M=40, T=20, inverse_noise_db=x) for x in (110, 88))
+    assert verdicts(clear, 0.05) == {Reason.NONE} and verdicts(clear, 0.5) == {Reason.WEAK}
+    assert verdicts(noisy, 0.0) == {Reason.NONE} and verdicts(noisy, torch.nan) == {Reason.WEAK}
+
+
+def test_without_h_bar_both_channels_together_need_enough_measurements():
+    sizes = {"M": 4, "K": 4, "ris_shape": (3, 2), "phases": "random", "give_H_bar": False}
+    found = [verdicts(rician(**sizes, T=T, inverse_noise_db=200), torch.nan) for T in (9, 14)]
+    assert found == [{Reason.WEAK}, {Reason.NONE}]
+
+
+def test_a_tenth_of_the_subcarriers_that_are_judged_alone_may_fail():
+    sample = ofdm(1, T=96, subcarriers=20, inverse_noise_db=40)
+    for wrong, trusted in (2, True), (3, False):
+        H_UR = sample.truth["H_UR"] * (torch.arange(20) >= wrong)[:, None, None]
+        assert (verdicts(sample._replace(truth=sample.truth | {"H_UR": H_UR})) == {Reason.NONE}) == trusted
+
+
+def test_each_part_of_a_fast_part_that_stands_for_hidden_factors():
+    M, L, rng = 16, 8, np.random.default_rng(0)
+    beam, wave = (np.exp(1j * turn * np.arange(n)) for turn, n in ((0.7, M), (1.9, L)))
+    ramp, signs = np.arange(M) - (M - 1) / 2, rng.choice([-1, 1], L)
+    signs = signs - signs.mean()
+
+    def hidden(H_bar, fast):
+        problem = risnet.make_problem(np.ones((M, 2), complex), np.ones((1, 2)), H_bar, (L, 1))
+        share = np.sqrt(0.01 * np.sum(np.abs(H_bar) ** 2) / np.sum(np.abs(fast) ** 2))
+        return float(hidden_factors(problem, torch.tensor(H_bar + share * fast)[None]))
+
+    sight = np.outer(beam, wave)
+    assert hidden(sight, sight * signs) == pytest.approx(0.013)
+    assert hidden(sight, sight * signs * ramp[:, None]) == pytest.approx(0.013)
+    assert hidden(sight, sight * signs * (ramp**2 - np.mean(ramp**2))[:, None]) < 1e-9
+    assert hidden(sight, sight) == pytest.approx(0.013 + 0.005)
