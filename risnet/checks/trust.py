@@ -52,8 +52,8 @@ _USUAL_FAST = 0.1
 _FAR_WORSE = 4.0
 # With a fast part of this share of H_bar's power, a wrong cascade can explain Y as well as the true one.
 _FAR = 0.5
-# Below so many entries of Y the lower limit always holds. Without a test, a fault would show only if the noise
-# is given or measured, and the entries are so many times the users' unknowns.
+# Below so many entries of Y the lower limit always holds. Without a test, a fault would show only if the
+# noise is given or measured, and the entries are so many times the users' unknowns.
 _FEW_ENTRIES, _SPARE = 128, 2
 # Random patterns leave no more than this share of the directions dark, unless they are very few.
 _MOST_DARK = 0.03

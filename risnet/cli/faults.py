@@ -43,7 +43,8 @@ def _described(name: str, faults: Faults, draw: Problem) -> str:
     if name == "dead_antennas":
         return f"no signal at {listed('antenna', x)}, left out. H_RB is zero there"
     if name == "dc_offset":
-        return f"a DC offset, {_decibels(abs2(x).mean() / abs2(draw.Y.to(torch.complex128)).mean())} relative to Y"
+        offset, received = (abs2(part.to(torch.complex128)).mean() for part in (x, draw.Y))
+        return f"a DC offset, {_decibels(offset / received)} relative to Y"
     if name == "interferers":
         count = f"{int(x)} interferer{'s' * (int(x) > 1)}"
         return f"{count}, {_decibels(faults.interference)} relative to the reflection"

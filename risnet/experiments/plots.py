@@ -25,6 +25,8 @@ _AXIS_LABELS = {
 }
 # Without noise the bound is zero, which has no place on an axis in decibels.
 _ZERO_DB = -200
+# Cases of one panel each stand so many in a row, if there are more.
+_ABREAST = 3
 
 
 def _position(parameter: str, value: Any) -> Any:
@@ -92,14 +94,17 @@ def _phase_diagram(panel: Axes, rows: list[Row], threshold: float | None) -> Non
 
 
 def figure_of(rows: list[Row], config: Config) -> Figure:
-    """A row of panels per case and a column per error. Cases of one point each share a row."""
+    """A row of panels per case and a column per error. Cases of one point or of one error share rows."""
     cases, errors = grouped(rows, "case"), [name for name in LABELS if name in grouped(rows, "error")]
     single = all(len({repr(row[2:5]) for row in case}) == 1 for case in cases.values())
     by_case = single and len(cases) > 1
     if by_case:
         cases = {"": rows}
     labels = {name: curve[0].label for name, curve in grouped(rows, "estimator").items()}
-    figure, axes = style.panels(len(cases), len(errors))
+    abreast = _ABREAST if len(errors) == 1 and len(cases) > _ABREAST else 1
+    figure, axes = style.panels(math.ceil(len(cases) / abreast), abreast * len(errors))
+    for spare in axes[len(cases) * len(errors) :]:
+        spare.remove()
     for index, (case, case_rows) in enumerate(cases.items()):
         for panel, error in zip(axes[index * len(errors) :], errors, strict=False):
             shown = [row for row in case_rows if row.error == error]

@@ -14,6 +14,8 @@ import risnet
 from risnet import MessagePassing, Sample, save_problem
 from risnet.config.compose import choices, load_config
 from risnet.experiments.plan import points
+from risnet.experiments.plots import figure_of
+from risnet.experiments.summary import Row
 
 SWEEP = [
     "sweep",
@@ -226,3 +228,23 @@ def test_rates_are_those_on_the_true_channels_gross_and_net(command, refusal, tm
     assert (tmp_path / "out/rates.png").exists() and len(rows) == 6
     assert "Reusing" not in command("sweep", *options, "rate.bits=1", "output_dir=out")
     assert "physical scenario" in refusal("sweep", "scenario=prior", "rate.power=1")
+
+
+def test_the_faults_experiment_shows_what_mending_gains(command):
+    others = [f"~cases.{x}" for x in load_config("sweep", ["experiment=faults"])["cases"] if x != "DC_offset"]
+    sizes = ["scenario.M=16", "scenario.K=2", "scenario.T=64", "scenario.ris_shape=[4,4]", "draws=2"]
+    command("sweep", "experiment=faults", *others, *sizes, "cases.DC_offset.values=[0]", "output_dir=out")
+    errors = {row["estimator"]: float(row["mean_db"]) for row in table("out")}
+    assert errors["joint"] < -15 and errors["not_mended"] > errors["joint"] + 6
+
+
+def test_many_cases_of_one_error_stand_abreast():
+    blank = Row._make(0 for _ in Row._fields)._replace(estimator="joint", error="cascade", parameter="T")
+    rows = [
+        blank._replace(case=x, value=T, second_parameter="", help_from_truth="")
+        for x in "abcd"
+        for T in (1, 2)
+    ]
+    figure = figure_of(rows, {"name": "", "draws": 1, "published": None})
+    assert [x.get_title() for x in figure.axes] == list("abcd")
+    assert figure.axes[0].get_subplotspec().get_geometry()[:2] == (2, 3)

@@ -45,7 +45,8 @@ _CLEAR_SNR = 4.0
 # Below this, H_UR would gain little more, and H_RB would lose.
 _LEAST_CLEAR = 0.7
 # The held-out slots are admitted once the stopping rule holds for this many times tol, or after a third of
-# the layers, which can crawl. At a fixed depth the last layers have them. Fewer than so many are not worth a test.
+# the layers, which can crawl. At a fixed depth the last layers have them. Fewer layers than so many before
+# those are not worth a test.
 _NEARLY, _ADMITTED, _TESTED = 2.0, 2, 3
 _CHUNK_ENTRIES = {"cpu": 2**19, "other": 2**25}
 

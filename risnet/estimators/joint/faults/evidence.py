@@ -76,7 +76,7 @@ class Distortion(Protocol):
 
 
 def signals_of(data: Reduced, operator: Operator, kept: Tensor, direct: Tensor) -> Tensor:
-    """`Evidence.signals`. Where there is a `direct` (B S,) path, it is fitted to the slots that are `kept`."""
+    """`Evidence.signals`. Any `direct` (B S,) path is fitted to the slots that are `kept`."""
     X, reflected = data.X, operator.of_users()
     gram, rest = X * kept[:, None] @ X.mH, (data.Z - reflected.sum(2)) * kept[:, None]
     paths = rest @ X.mH @ inverse(gram + 1e-4 * X.shape[2] * identity(gram)) * direct[:, None, None]

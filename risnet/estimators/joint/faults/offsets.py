@@ -18,7 +18,7 @@ _MOST_TURNS, _STEPS = 3, 3
 _TRUST = 0.25
 # A user is sought at other offsets while its NMSE is above this.
 _LOST = 0.05
-# Above this NMSE it has little to lose, and a layer may send it astray so often. Rich channels have low peaks.
+# Above this NMSE it has little to lose, and a layer may send it astray so often: rich channels peak low.
 _UNKNOWN, _ASTRAY = 0.4, 0.1
 
 
