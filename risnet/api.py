@@ -145,6 +145,7 @@ def calibrate(
     ris_shape: Any = None,
     *,
     device: str | torch.device | None = None,
+    mend: bool = True,
     **arrays: Any,
 ) -> Site:
     """Learn H_bar from blocks of one site. The users may differ from block to block.
@@ -152,6 +153,7 @@ def calibrate(
     Args:
         Y: (blocks, M, T).  X: (K, T) or (blocks, K, T).  phases: (L, T) or (blocks, L, T).
         device: where to compute and return; None is the device of Y.
+        mend: as in `Joint`.
         arrays: `noise_var`, `H_direct` and the geometry, as in `make_problem`.
     """
     if "H_bar" in arrays:
@@ -159,7 +161,7 @@ def calibrate(
     with needing_phases():
         problem = from_arguments(dict(Y=Y, X=X, phases=phases, ris_shape=ris_shape, **arrays)).sample.problem
     site = calibrated(
-        narrowband(move(problem, None if device is None else resolve_device(device)), "calibration")
+        narrowband(move(problem, None if device is None else resolve_device(device)), "calibration"), mend
     )
     for doubt in doubts(site):
         warnings.warn(doubt, ResultWarning, stacklevel=2)
@@ -207,8 +209,16 @@ def configure(
     if H_direct is not None:
         arrays.pop("H_direct_var", None)
     link, batched = downlink(
-        arrays | arrays_of({"noise_var": noise_var, "H_direct": H_direct, "subcarriers": subcarriers})
+        arrays | arrays_of({"noise_var": noise_var, "H_direct": H_direct, "subcarriers": subcarriers}),
+        bits=bits,
     )
+    if H_direct is not None and link.response is not None and "H_direct" in arrays:
+        warnings.warn(
+            "the estimate's direct path holds the constant part of the elements' response, which H_direct "
+            "replaces: leave H_direct out, or the rate may be far below the one reported",
+            ResultWarning,
+            stacklevel=2,
+        )
     check_snr(link, power)
     found = configuration(link, power, check_weights(weights, link.H_UR.shape[-1]), bits)
     return found if batched else map_tensors(lambda x: x[0], found)

@@ -3,4 +3,5 @@ _target_: risnet.load_checkpoint
 checkpoint: null           # a file, or general, rician_structured or rician_fast; null is rician
 compile: false             # for message passing: true, or cuda_graphs
 chunk: null
+mend: null                 # for the joint estimator: false leaves the faults of a radio alone
 module: null               # to import first, if the estimator is your own

@@ -1,6 +1,7 @@
 """The faults of a real radio, as options of a scenario. The problem tells of none of them."""
 
 from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
@@ -22,8 +23,8 @@ def _level(signal: np.ndarray, decibels: float) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Radio:
-    """Each method takes one draw's arrays. What lasts from block to block comes from the seed `first`.
+class RadioOptions:
+    """The strength of each fault.
 
     Attributes:
         offset_turns: each user's frequency offset is uniform within so many turns a block.
@@ -51,16 +52,28 @@ class Radio:
     gain_error_deg: float = 0.0
     dead_share: float = 0.0
 
-    def check_faults(self) -> None:
-        check_flags(phase_jumps=self.phase_jumps)
-        object.__setattr__(self, "interferers", check_count("scenario.interferers", self.interferers))
-        for name in (field.name for field in fields(Radio)):
-            if name.endswith("_db") and getattr(self, name) is not None:
-                check_number(f"scenario.{name}", getattr(self, name), -200, 200)
+
+class Radio(RadioOptions):
+    """Each method takes one draw's arrays. What lasts from block to block comes from the seed `first`.
+
+    A scenario inherits the options alone, so that its subclasses are free to use these methods' names.
+    """
+
+    @classmethod
+    def of(cls, options: RadioOptions) -> Self:
+        """That of `options`, which are checked."""
+        given = {field.name: getattr(options, field.name) for field in fields(cls)}
+        check_flags(phase_jumps=options.phase_jumps)
+        if options.interference_db is not None:
+            given["interferers"] = check_count("scenario.interferers", options.interferers)
+        for name, value in given.items():
+            if name.endswith("_db") and value is not None:
+                check_number(f"scenario.{name}", value, -200, 200)
             elif name.endswith(("_share", "_dip")):
-                check_number(f"scenario.{name}", getattr(self, name), 0, 1)
+                check_number(f"scenario.{name}", value, 0, 1)
             elif name.endswith(("_deg", "_turns")):
-                check_number(f"scenario.{name}", getattr(self, name), 0, 180, "[]")
+                check_number(f"scenario.{name}", value, 0, 180, "[]")
+        return cls(**given)
 
     def gains(self, first: Seed, M: int, L: int) -> tuple[np.ndarray, np.ndarray]:
         """(M, L) the factors on H_RB, and (M, 1) the antennas that work. One antenna and one element do."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.radio import Radio
+from risnet.channels.radio import Radio, RadioOptions
 from risnet.channels.seeds import Seed, Stream, stack
 from risnet.core.arrays import HALF_WAVELENGTH, Array
 from risnet.core.band import Band, places_of
@@ -125,8 +125,8 @@ class Scenario(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PhysicalScenario(Scenario, Radio):
-    """A scenario of physical problems, with the faults of `Radio`. A subclass implements `channels`.
+class PhysicalScenario(Scenario, RadioOptions):
+    """A scenario of physical problems, with the faults of `RadioOptions`. A subclass implements `channels`.
 
     Attributes:
         phases: names a pattern; `phase_bits` serves `quantised`.
@@ -171,7 +171,7 @@ class PhysicalScenario(Scenario, Radio):
         check_choice("scenario.sequence", self.sequence, (None, "site", "motion"))
         check_number("scenario.block_s", self.block_s)
         self._check_band()
-        self.check_faults()
+        Radio.of(self)
 
     def _check_band(self) -> None:
         check_number("scenario.bandwidth_hz", self.bandwidth_hz, ends="()")
@@ -283,21 +283,22 @@ class PhysicalScenario(Scenario, Radio):
 
     def _one(self, seed: Seed, design: Design) -> tuple[np.ndarray | None, ...]:
         """Y, X, H_bar, the phases, H_RB, H_UR and H_direct. Over a band, each has a first axis."""
-        (H_bar, H_RB, H_UR), (X, phases) = self._block(seed), design
+        given: list[Any] = [None if x is None else np.asarray(x) for x in (*self._block(seed), *design)]
+        (H_bar, H_RB, H_UR, X, phases), radio = given, Radio.of(self)
         H_bar, first = H_bar if self.give_H_bar else None, seed._replace(draw=0) if self.sequence else seed
         if self.band is not None:
             if any(x is not None and (x.ndim != 3 or len(x) not in (1, self.F)) for x in (H_bar, H_RB, H_UR)):
                 raise InputError(
                     f"with scenario.subcarriers, {type(self).__name__}.channels must give them an axis"
                 )
-            X, phases = (x[None] if x is not None and x.ndim == 2 else x for x in (X, phases))  # type: ignore[assignment]
-        (gains, alive), jump = self.gains(first, self.M, self.L), self.jump(seed)
-        direct, sent = self._direct(seed, H_RB, H_UR), self.sent(X, seed, first)
+            X, phases = (x[None] if x is not None and x.ndim == 2 else x for x in (X, phases))
+        (gains, alive), jump = radio.gains(first, self.M, self.L), radio.jump(seed)
+        direct, sent = self._direct(seed, H_RB, H_UR), radio.sent(X, seed, first)
         H_RB, H_UR, direct = H_RB * gains, H_UR * jump, None if direct is None else direct * jump * alive
-        applied = 1 if phases is None else self.applied(phases, self.phase_bits, first)
+        applied = 1 if phases is None else radio.applied(phases, self.phase_bits, first)
         reflection = H_RB @ (applied * (H_UR @ sent))
         Y = reflection + self._noise([seed])[0].numpy() + (0 if direct is None else direct @ sent)
-        Y = self.received(Y, reflection, self.bs, seed, first) * alive
+        Y = radio.received(Y, reflection, self.bs, seed, first) * alive
         return Y, X, None if H_bar is None else H_bar * gains, phases, H_RB, H_UR, direct
 
     def draw(self, seeds: list[Seed], design: Design | None) -> Sample:

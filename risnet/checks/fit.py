@@ -8,6 +8,7 @@ from torch import Tensor
 from risnet.core.algebra import eigen
 from risnet.core.band import side_by_side
 from risnet.core.estimate import Estimate
+from risnet.core.faults import Faults, responded, slot_angles, turned
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import (
     IMPLAUSIBLE_FAST_POWER,
@@ -34,8 +35,8 @@ class Fit(NamedTuple):
     """An estimate beside the data.
 
     Attributes:
-        reflected: (B, M, T) Y, less any direct path that was found.  residual: what the estimate leaves.
-            The slots of all subcarriers stand side by side.
+        reflected: (B, M, T) Y, less any direct path and faults that were found.  residual: what the estimate
+            leaves of that. The slots of all subcarriers stand side by side.
         noise: (B,) given, measured, or else the estimator's.  known: (B,) whether it is one of the first two.
         wrong_noise: (B,) whether the noise that was given is far from that seen in Y.
     """
@@ -78,19 +79,41 @@ def reflection(problem: AnyProblem, means: dict[str, Tensor]) -> Tensor:
     return torch.stack([_under(C, problem.phases) * x for C, x in users]).sum(0)
 
 
+def _mended(problem: Problem, faults: Faults) -> Problem:
+    """`problem` as the `faults` say that it was, apart from interferers."""
+    kept, phases = ~(faults.lost_slots | faults.bursts)[..., None, :], problem.phases
+    angles = faults.frequency_offsets[..., None] * slot_angles(problem.Y) + faults.phase_track[:, None]
+    X = turned(problem.X, angles[:, None] if problem.subcarriers else angles) * kept
+    if phases is not None and bool(faults.element_response.any()):
+        phases = responded(phases, faults.element_response)
+    return problem._replace(Y=(problem.Y - faults.dc_offset[..., None]) * kept, X=X, phases=phases)
+
+
+def _strongest(residual: Tensor, count: Tensor) -> Tensor:
+    """The part of `residual` (B, M, T) in its `count` (B,) strongest directions."""
+    vectors = eigen(residual @ residual.mH)[1].flip(2)
+    vectors = vectors * (torch.arange(vectors.shape[2], device=count.device) < count[:, None, None])
+    return vectors @ (vectors.mH @ residual)
+
+
 def fit_of(problem: AnyProblem, estimate: Estimate) -> Fit:
     """Both are in complex128."""
-    means, own, B = estimate.means, estimate.noise_var, len(problem.Y)
-    reflected = problem.Y - means["H_direct"] @ problem.X if "H_direct" in means else problem.Y
-    residual = reflected - reflection(problem, means)
+    means, own, B, faults = estimate.means, estimate.noise_var, len(problem.Y), estimate.faults
+    faulty = torch.zeros_like(estimate.converged) if faults is None else faults.anywhere()
+    real = _mended(problem, faults) if faults and isinstance(problem, Problem) and faulty.any() else problem
+    reflected = real.Y - means["H_direct"] @ real.X if "H_direct" in means else real.Y
+    residual = reflected - reflection(real, means)
     if band := band_of(problem):
         reflected, residual = (side_by_side(x.flatten(0, 1), len(band)) for x in (reflected, residual))
+    if faults and bool(faults.interferers.any()):
+        strangers = _strongest(residual, faults.interferers)
+        reflected, residual = reflected - strangers, residual - strangers
     yes = torch.ones(B, dtype=torch.bool, device=residual.device)
     if problem.noise_var is None and own is not None and has_silent_slots(problem):
         return Fit(reflected, residual, own.double().expand(B), yes, ~yes)
     if problem.noise_var is None and own is not None and (looked := estimate.noise_seen) is not None:
         return Fit(reflected, residual, looked.where(looked >= 0, own).double(), looked >= 0, ~yes)
-    seen, measured = measure_noise(problem)
+    seen, measured = measure_noise(real)
     if problem.noise_var is None:
         noise = seen if own is None else torch.where(measured, seen, own.double())
         return Fit(reflected, residual, noise, measured, ~yes)
@@ -98,7 +121,9 @@ def fit_of(problem: AnyProblem, estimate: Estimate) -> Fit:
     ratio = (given + rounding) / (seen + rounding)
     # A guess from a few singular values can be far too low by chance.
     too_high = measured | ((ratio > 10 * _NOISE_FACTOR) & (problem.Y[0].numel() >= 64))
-    wrong = (too_high & (ratio > _NOISE_FACTOR)) | (measured & (ratio < 1 / _NOISE_FACTOR))
+    # Interferers may show in Y as more noise, which the residual has lost.
+    too_low = measured & (~faulty | (mean_power(residual) > _NOISE_FACTOR * (given + rounding)))
+    wrong = (too_high & (ratio > _NOISE_FACTOR)) | (too_low & (ratio < 1 / _NOISE_FACTOR))
     return Fit(reflected, residual, given, yes, wrong)
 
 

@@ -172,13 +172,11 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
     if (entries := problem.Y[0].numel()) < _FEW_ENTRIES:
         weak |= ~estimate.tested & (~fit.known | (entries <= _SPARE * unknowns(problem)))
     broken = ~mean_power(fit.residual).isfinite()
-    # The residual of an estimate that allows for faults still holds those.
-    sound = ~torch.stack([broken, *(estimate.faults.found().values() if estimate.faults else ())]).any(0)
     found = {
         Reason.DIVERGED: broken if estimate.diverged is None else broken | estimate.diverged,
         Reason.NOISE: fit.wrong_noise,
-        Reason.DIRECT_PATH: sound & fits.lacks_direct_path(problem, fit),
-        Reason.MISFIT: sound & fits.misfit(fit, predicted.get("cascade")),
+        Reason.DIRECT_PATH: fits.lacks_direct_path(problem, fit),
+        Reason.MISFIT: fits.misfit(fit, predicted.get("cascade")),
         Reason.UNSUITED: ~torch.as_tensor(by is None or by.suits(problem), device=weak.device),
         Reason.WEAK: weak,
     }
@@ -194,7 +192,7 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
             found[Reason.PATTERNS] = confuses_elements(phases.movedim(-2, 1).flatten(2), problem.X.shape[-2])
     if isinstance(problem, Problem) and problem.H_bar is not None and not own_factors:
         H = estimate.H_RB.mean
-        found[Reason.H_BAR] = fits.far_from_H_bar(problem, H) | (sound & fits.outside_H_bar(problem, fit))
+        found[Reason.H_BAR] = fits.far_from_H_bar(problem, H) | fits.outside_H_bar(problem, fit)
         if phases is None and "cascade" in predicted and not (by is not None and by.oracle):
             found[Reason.FEW_USERS] = _may_hide_fast_part(problem, estimate, predicted["cascade"])
         if "cascade" in predicted and not (by is not None and by.fixed_depth):

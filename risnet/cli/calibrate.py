@@ -24,7 +24,7 @@ def run(overrides: list[str]) -> None:
     output = Path(config["output"] or default_output(source, "site"))
     check_output(output, 24 * problem.Y.shape[1] * problem.ris.size, source)
     start = time.perf_counter()
-    site = calibrated(move(problem, device))
+    site = calibrated(move(problem, device), config["mend"])
     save_site(output, site)
     print(f"Learned H_bar in {time.perf_counter() - start:.1f} s, up to a factor per element.")
     print(f"Predicted NMSE of H_bar: {10 * math.log10(site.predicted_nmse + 1e-30):.1f} dB")

@@ -33,7 +33,7 @@ def run(overrides: list[str]) -> None:
     config = load_config("configure", overrides)
     source, device = Path(config["input"]), resolve_device(config["device"])
     check_link_options(config["power"], config["bits"])
-    link, batched, unused = read_downlink(source, config["noise_var"], config["names"])
+    link, batched, unused = read_downlink(source, config["noise_var"], config["names"], config["bits"])
     check_snr(link, config["power"])
     (B, *band, M, L), K = link.H_RB.shape, link.H_UR.shape[-1]
     weights, output = (

@@ -67,7 +67,7 @@ def lines_of(problem: Problem, result: Estimate) -> Iterator[str]:
     """One for each kind of fault, with the figures of the first draw that has it."""
     draws = len(result.converged)
     for name, found in result.faults.found().items() if result.faults else ():
-        if name != "interference" and bool(found.any()):
+        if bool(found.any()):
             first, count = int(found.nonzero()[0]), int(found.sum())
             faults = map_tensors(lambda x, first=first: x[first], result.faults)
             text = _described(name, faults, select(problem, slice(first, first + 1)))  # type: ignore[arg-type]

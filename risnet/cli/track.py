@@ -47,20 +47,25 @@ def run(overrides: list[str]) -> None:
     config = load_config("track", overrides)
     device, resumed = resolve_device(config["device"]), None
     if config["resume"] is not None:
-        if any(x.startswith(("site=", "window=")) for x in overrides):
-            raise InputError("a resumed tracker keeps its own site and window: leave them out")
+        if any(x.startswith(("site=", "window=", "mend=")) for x in overrides):
+            raise InputError(
+                "a resumed tracker keeps its own site and window, and mends as it did: leave them out"
+            )
         resumed = Tracker.load(config["resume"], device)
     site = resumed.site if resumed else None if config["site"] is None else load_site(config["site"])
     assembled = read_input(config, site, blocks=True, known=resumed.geometry if resumed else None)
     problem, truth = narrowband(assembled.sample.problem, "tracking"), assembled.sample.truth
     geometry = {name: getattr(problem, name) for name in ("ris_shape", *GEOMETRY)}
-    tracker = resumed or Tracker(site=site, window=config["window"], device=device, **geometry)
+    tracker = resumed or Tracker(
+        site=site, window=config["window"], mend=config["mend"], device=device, **geometry
+    )
     output = checked_output(config, problem)
     state = _state_file(config, output)
     used = {key: config[key] for key in ("site", "resume", "dtype")}
     used |= {
         "risnet": __version__,
         "window": tracker.window,
+        "mend": tracker.mend,
         "first_block": tracker.blocks,
         "device": str(device),
     }

@@ -8,6 +8,8 @@ from torch import Tensor
 # The harmonics of the nominal phase that make up a response. Eight hold any table of up to three bits.
 ORDERS = range(-3, 5)
 _LISTED = 12
+# The fields that only say more of the one before.
+_DETAILS = ("interference", "element_states")
 
 
 class Faults(NamedTuple):
@@ -21,6 +23,7 @@ class Faults(NamedTuple):
         frequency_offsets: (B, K) each user's, in cycles per slot. The channels hold in the block's middle.
         phase_track: (B, T) the receiver's phase beside those, in radians. Its mean is zero.
         element_response: (B, 8) the elements' departure from their nominal coefficients, as in `responded`.
+        element_states: (B,) the nominal phases on which that was measured, if they were fewer than eight.
     """
 
     lost_slots: Tensor
@@ -32,11 +35,17 @@ class Faults(NamedTuple):
     frequency_offsets: Tensor
     phase_track: Tensor
     element_response: Tensor
+    element_states: Tensor
 
     def found(self) -> dict[str, Tensor]:
         """(B,) by name, whether a draw has that fault."""
         draws = self.interferers.shape
-        return {name: (x != 0).reshape(*draws, -1).any(-1) for name, x in self._asdict().items()}
+        kinds = {name: x for name, x in self._asdict().items() if name not in _DETAILS}
+        return {name: (x != 0).reshape(*draws, -1).any(-1) for name, x in kinds.items()}
+
+    def anywhere(self) -> Tensor:
+        """(B,) whether a draw has any."""
+        return torch.stack([*self.found().values()]).any(0)
 
 
 def no_faults(Y: Tensor, K: int) -> Faults:
@@ -47,7 +56,7 @@ def no_faults(Y: Tensor, K: int) -> Faults:
         Y.real.new_zeros(len(Y)),
     )
     rest = draws.long(), draws, draws.new_zeros(len(Y), K), slots, Y.new_zeros(len(Y), len(ORDERS))
-    return Faults(slots.bool(), slots.bool(), antennas, antennas.bool(), *rest)
+    return Faults(slots.bool(), slots.bool(), antennas, antennas.bool(), *rest, draws.long())
 
 
 def listed(kind: str, marks: Tensor) -> str:

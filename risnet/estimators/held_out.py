@@ -21,6 +21,8 @@ from risnet.estimators.rank import top_of_noise
 _EVERY, _GOLDEN, _FIRST = 8, (5**0.5 - 1) / 2, 0.35
 # Above this ratio the fit is worse than it knows.
 REFUTED = 2.0
+# A ratio below this more likely comes from a wrong expectation than from a fit that is so much better.
+_LEAST_RATIO = 0.1
 # A conclusion that favours the estimate needs so many standard deviations.
 _SURE = 2.0
 # Above this NMSE an untested posterior has little to lose.
@@ -124,7 +126,7 @@ def validation(
     scatter = (floor * (floor + 2 * (left - floor).maximum(own)) / entries).sum(1).sqrt()
     excess, usual, chance = (left - floor).sum(1), own.sum(1) + 1e-30, samples.rsqrt()
     at_most = (excess.clamp(min=0) + _SURE * scatter) * (1 + _SURE * chance) ** 2
-    ratio = ((excess - scatter).maximum(at_most.minimum(usual)) / usual).clamp(min=1e-6)
+    ratio = ((excess - scatter).maximum(at_most.minimum(usual)) / usual).clamp(min=_LEAST_RATIO)
     error = (excess - scatter).clamp(min=0) / ((seen - floor).sum(1).maximum(scatter) + 1e-30)
     weights = (floor > 0) / (floor + own + 1e-30).square()
     unexpected = ((left - floor - own) * weights).sum(1) / weights.sum(1) / entries[:, 0]

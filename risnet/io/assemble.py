@@ -21,7 +21,7 @@ from risnet.core.problem import (
     check_geometry,
     check_link_or_phases,
 )
-from risnet.io.missing import without_missing
+from risnet.io.missing import at_live_antennas, without_missing
 from risnet.io.named import (
     AXES,
     as_tensor,
@@ -51,6 +51,10 @@ KEYS = tuple(dict.fromkeys(itertools.chain(*_PHYSICAL, *_ANGULAR)))
 TRUTH = (*_PHYSICAL.truth, *_ANGULAR.truth)
 
 
+# The faults that show when a direct path has turned away from the one that was given.
+_TURNING = {"frequency_offsets", "phase_track", "interferers"}
+
+
 class Assembled(NamedTuple):
     """The sample, whether the arrays had an axis of draws, and the keys that were used.
 
@@ -70,6 +74,14 @@ class Assembled(NamedTuple):
         channels = estimate.channels
         if self.H_direct is None or not ("H_direct" in channels or (always and "H_UR" in channels)):
             return estimate
+        found_faults = estimate.faults.found() if estimate.faults else {}
+        if any(bool(found_faults[name].any()) for name in found_faults.keys() & _TURNING):
+            warnings.warn(
+                "H_direct was subtracted as given. If an oscillator drifts, what that leaves passes for "
+                "interferers and costs accuracy: leave H_direct out, and it is fitted with the drift",
+                ResultWarning,
+                stacklevel=3,
+            )
         like = next(iter(estimate.means.values()))
         nothing = like.new_zeros(*like.shape[: self.H_direct.ndim - 2], *self.H_direct.shape[-2:])
         found = channels.get("H_direct", Gaussian(nothing, nothing.real))
@@ -196,6 +208,8 @@ def assemble(
         matrices = draws_first(given, known, prefer_last)
     draws = max(len(value) for value in matrices.values())
     matrices["Y"], matrices["X"] = without_missing(matrices["Y"], matrices["X"])
+    for key in matrices.keys() & {"H_bar", "H_0", "A_B"}:
+        matrices[key] = at_live_antennas(matrices[key], matrices["Y"])
     direct = matrices.pop("H_direct", None)
     if direct is not None:
         Y, sent = matrices["Y"], direct.to(torch.complex128) @ matrices["X"].to(torch.complex128)

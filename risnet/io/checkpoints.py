@@ -115,13 +115,14 @@ def load_checkpoint(
     compile: bool | str = False,
     chunk: int | None = None,
     module: str | None = None,
+    mend: bool | None = None,
 ) -> Estimator:
     """The trained estimator in a checkpoint. The shipped ones are "rician", which None stands for, and
     "rician_fast" (message passing); "rician_structured"; and "general" (the joint estimator).
 
     `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
     no graph; `requires_grad_()` thaws them. An estimator of your own must have been imported, or be in
-    `module`: a checkpoint cannot make risnet import anything.
+    `module`: a checkpoint cannot make risnet import anything. `mend` replaces that setting of `Joint`.
     """
     if module is not None:
         try:
@@ -129,6 +130,10 @@ def load_checkpoint(
         except (ImportError, TypeError, ValueError) as error:
             raise InputError(f"cannot import {module}: {error}") from None
     record = read_checkpoint(checkpoint_path(checkpoint))["risnet"]
+    if mend is not None:
+        if record["kind"] != "joint":
+            raise InputError(f"mend is an option of the joint estimator, and this is a {record['kind']}")
+        record = record | {"settings": record["settings"] | {"mend": mend}}
     estimator = rebuild(record, compile, chunk)
     estimator.trained_on = Domain(**record["trained_on"])
     return estimator

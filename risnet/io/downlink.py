@@ -35,6 +35,7 @@ _KEYS = (
     "trusted",
     "subcarriers",
     "element_response",
+    "element_states",
 )
 
 
@@ -51,6 +52,7 @@ def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
             "trusted": None if source.verdict is None else source.trusted,
             "subcarriers": source.subcarriers,
             "element_response": source.faults and source.faults.element_response,
+            "element_states": source.faults and source.faults.element_states,
         }
     if not isinstance(source, Mapping):
         raise InputError(f"give an Estimate, or a mapping with H_RB and H_UR, not {type(source).__name__}")
@@ -91,7 +93,9 @@ def _check_channels(keys: Collection[str]) -> None:
         )
 
 
-def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Downlink, bool]:
+def downlink(
+    arrays: Mapping[str, Any], prefer_last: bool = False, bits: int | None = None
+) -> tuple[Downlink, bool]:
     """Check what `arrays_of` returns, and say whether it had an axis of draws."""
     _check_channels(arrays)
     if "noise_var" not in arrays:
@@ -129,6 +133,12 @@ def downlink(arrays: Mapping[str, Any], prefer_last: bool = False) -> tuple[Down
         doubts.append(
             f"{untrusted} of {draws} draws of the estimate are not trusted, and so neither are their rates"
         )
+    states = int(values.get("element_states", torch.zeros(1)).abs().max())
+    if link.response is not None and states and (bits is None or 2**bits > states):
+        doubts.append(
+            f"the elements' response was measured at {states} phases, and is a guess between them, as is "
+            f"the rate there: give bits={max(states.bit_length() - 1, 1)}"
+        )
     for doubt in doubts:
         warnings.warn(doubt, ResultWarning, stacklevel=3)
     return link, any(value.ndim == 3 + len(band) for value in given.values())
@@ -145,7 +155,7 @@ def check_weights(weights: Any, K: int) -> Tensor | None:
 
 
 def read_downlink(
-    path: Path, noise_var: float | None, names: Mapping[str, Any] | None = None
+    path: Path, noise_var: float | None, names: Mapping[str, Any] | None = None, bits: int | None = None
 ) -> tuple[Downlink, bool, list[str]]:
     """`downlink` of a file, and the variables that it did not use. A `noise_var` replaces the file's."""
 
@@ -159,7 +169,9 @@ def read_downlink(
     )
     given = {} if noise_var is None else {"noise_var": noise_var}
     try:
-        found = in_either_order(contents, lambda arrays, last: downlink(arrays_of(arrays) | given, last))
+        found = in_either_order(
+            contents, lambda arrays, last: downlink(arrays_of(arrays) | given, last, bits)
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if not contents.arrays.keys() & {"H_direct", "true_H_direct"}:

@@ -24,7 +24,8 @@ from risnet.io.variables import listing
 
 Built = TypeVar("Built")
 FORMAT_VERSION = 3
-# A file is marked with the oldest version that holds it, so that older releases open it. 3 is wideband.
+# A file is marked with the oldest version that holds it, so that older releases open it. 3 is wideband, or
+# has a fitted response, without which it would be configured wrongly.
 _SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade", "trusted"}
 _MAT_VARIABLE_BYTES = 2**31
 # What is small enough to be given beside a file.
@@ -198,7 +199,9 @@ def stored(value: Tensor, matlab: bool, drop_draws: bool, wideband: bool = False
 
 
 def _version(arrays: dict[str, Any]) -> int:
-    return 3 if "subcarriers" in arrays else 2 if _SINCE_VERSION_2 & arrays.keys() else 1
+    if "subcarriers" in arrays or np.any(arrays.get("element_response", 0)):
+        return 3
+    return 2 if _SINCE_VERSION_2 & arrays.keys() else 1
 
 
 def save_problem(path: str | Path, sample: Sample) -> None:

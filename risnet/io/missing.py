@@ -1,4 +1,4 @@
-"""Measurements that are missing from Y: NaN, and subcarriers that are all zero."""
+"""Measurements that are missing from Y: NaN, and antennas and subcarriers that are all zero."""
 
 import warnings
 
@@ -30,3 +30,10 @@ def without_missing(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     if wideband and not bool((heard := Y.flatten(2).any(2)).all()) and bool(heard.any(1).all()):
         X = X * heard[..., None, None]
     return Y, X
+
+
+def at_live_antennas(matrix: Tensor, Y: Tensor) -> Tensor:
+    """A `matrix` (B|1, [F|1,] M, n) of the link, with zeros at the antennas where all of Y is."""
+    live = Y.any(-1, True) if Y.ndim == 3 else Y.any(-1, True).any(1, True)
+    live = live | ~live.any(-2, True)
+    return matrix if bool(live.all()) else matrix * live

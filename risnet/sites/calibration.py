@@ -94,7 +94,7 @@ def doubts(site: Site) -> list[str]:
 
 
 @torch.no_grad()
-def calibrated(problem: Problem) -> Site:
+def calibrated(problem: Problem, mend: bool = True) -> Site:
     """The site whose blocks are the draws of `problem`, which has no H_bar."""
     (M, L, K, T), N = sizes_of(problem), len(problem.Y)
     if N < 2:
@@ -114,19 +114,17 @@ def calibrated(problem: Problem) -> Site:
         "use fewer blocks",
         problem.Y.device,
     )
-    few = select(problem, slice(_CHECKED_BLOCKS))
-    faults = Joint()(few).faults
-    assert faults is not None
-    faulty = any(bool(x.any()) for x in faults.found().values())
+    few, joint = select(problem, slice(_CHECKED_BLOCKS)), Joint(mend=mend)
+    faulty = mend and bool(joint(few).faults.anywhere().any())
     with exact_products(problem.Y) as dtype:
-        site = _site(problem, _refined(move(problem, dtype=dtype), faulty))
-    return site if _explains(site, few) else site._replace(predicted_nmse=1.0)
+        site = _site(problem, _refined(move(problem, dtype=dtype), joint, faulty))
+    return site if _explains(site, few, joint) else site._replace(predicted_nmse=1.0)
 
 
-def _explains(site: Site, problem: Problem) -> bool:
+def _explains(site: Site, problem: Problem, joint: Joint) -> bool:
     """Whether most blocks agree with the site, with their phases and with any noise that was given."""
     known = problem._replace(H_bar=site.H_bar[None])
-    verdict = judged(known, Joint()(known)).verdict
+    verdict = judged(known, joint(known)).verdict
     assert verdict is not None
     # At a low SNR wrong phases fit too, but leave more for noise than Y holds.
     excess = site.noise_var > _MOST_NOISE * measure_noise(problem)[0] + 0.01 * mean_power(problem.Y)
@@ -135,25 +133,25 @@ def _explains(site: Site, problem: Problem) -> bool:
     return bool(wrong.float().mean() < 0.5)
 
 
-def _first_link(problem: Problem, small: bool, white_will_do: bool) -> tuple[Tensor, Tensor]:
+def _first_link(problem: Problem, joint: Joint, small: bool, white_will_do: bool) -> tuple[Tensor, Tensor]:
     """From each block's own estimate, unless white priors on all blocks together serve better."""
     if not (small and white_will_do):
-        alone = Joint()(problem)
+        alone = joint(problem)
         if not white_will_do or (alone.predicted_nmse or {})["cascade"].median() < _OF_USE:
             return first_link.from_estimates(alone.H_RB.mean, alone.H_UR.mean, problem.bs.shape)
     return first_link.by_alternation(problem)
 
 
-def _refined(problem: Problem, faulty: bool) -> refinement.Refined:
+def _refined(problem: Problem, joint: Joint, faulty: bool) -> refinement.Refined:
     """Only the joint estimator allows for a direct path, or for a radio that is `faulty`."""
     small, plain = problem.ris.size <= _STRUCTURED_ELEMENTS, not (faulty or _has_direct_path(problem))
-    H, U = _first_link(problem, small, plain and _well_measured(problem))
+    H, U = _first_link(problem, joint, small, plain and _well_measured(problem))
     phases = factors.even_steps(U, problem.ris_shape)
     if small:  # The other estimators' priors do not care where a spectrum lies.
         phases = phases * factors.visible_ramp(U / phases[:, None], problem.ris)
     H = H * phases
     known = problem._replace(H_bar=in_units(H[None], mean_power(H).rsqrt()).to(problem.Y.dtype))
-    return (refinement.by_structured if small and plain else refinement.by_joint)(known)
+    return refinement.by_structured(known) if small and plain else refinement.by_joint(known, joint)
 
 
 def _site(problem: Problem, found: refinement.Refined) -> Site:

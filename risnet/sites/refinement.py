@@ -94,11 +94,11 @@ def by_structured(problem: Problem) -> Refined:
     )
 
 
-def by_joint(problem: Problem) -> Refined:
+def by_joint(problem: Problem, joint: Joint) -> Refined:
     """Average the joint estimator's links, each given the last average."""
     N = len(problem.Y)
     for _ in range(_ROUNDS):
-        estimate = Joint()(problem)
+        estimate = joint(problem)
         H = estimate.H_RB.mean.to(torch.complex128)
         H_bar, pulls = mean_by_beams(H, problem.bs.shape)
         problem = problem._replace(H_bar=H_bar[None].to(problem.Y.dtype))

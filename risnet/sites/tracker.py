@@ -9,7 +9,7 @@ import torch
 from risnet.checks.concerns import concerns
 from risnet.checks.trust import judged
 from risnet.core.devices import exact_products, resolve_device
-from risnet.core.errors import InputError, ResultWarning, check_count
+from risnet.core.errors import InputError, ResultWarning, check_count, check_flags
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.faults import no_faults
 from risnet.core.limits import check_size
@@ -25,6 +25,8 @@ from risnet.sites import saving
 from risnet.sites.files import as_site, with_site
 from risnet.sites.site import Site
 from risnet.sites.tracking import Memory, Step, step
+
+_UNEXPLAINED = (Reason.MISFIT, Reason.REFUTED, Reason.NOISE)
 
 
 def _alike(estimate: Estimate, problem: Problem, with_site: bool) -> Estimate:
@@ -52,6 +54,7 @@ class Tracker:
         ris_shape: (L1, L2). A `site` supplies it, and the rest of the geometry.
         site: what `calibrate` returned, or its file. None starts from nothing.
         window: the blocks that it remembers. An update's time and memory grow with it.
+        mend: as in `Joint`.
         device: where to compute and return; None is the device of Y.
         geometry: `bs_shape`, `bs_spacing` and `ris_spacing`, as in `make_problem`.
 
@@ -65,6 +68,7 @@ class Tracker:
         site: Site | str | Path | None = None,
         *,
         window: int = 10,
+        mend: bool = True,
         device: str | torch.device | None = None,
         **geometry: Any,
     ) -> None:
@@ -78,6 +82,8 @@ class Tracker:
             None if site is None else as_site(site),
             check_count("window", window, least=2),
         )
+        check_flags(mend=mend)
+        self.mend = mend
         self.device = None if device is None else resolve_device(device)
         given = {"ris_shape": ris_shape, **geometry}
         self.geometry = {name: as_tensor(name, x).tolist() for name, x in given.items() if x is not None}
@@ -180,19 +186,25 @@ class Tracker:
         return found, self._stale
 
     def _step(self, problem: Problem, memory: Memory | None) -> Step:
-        """A judged step from `memory`, or from nothing if the block contradicts that."""
+        """A judged step from `memory`, or from nothing if the block contradicts that.
+
+        The window's rows cannot follow interferers, so a block that has some is estimated alone.
+        """
+        joint, settings = Joint(mend=self.mend), (self.blocks, self.window, self.mend)
 
         def attempt(exact: Problem) -> Step:
             known = memory and saving.like(memory, exact.Y)
-            if known is not None and (found := step(known, exact, self.blocks, self.window)):
+            if known is not None and (found := step(known, exact, *settings)):
                 return found
-            found = step(None, exact, self.blocks, self.window) or Step(None, Joint()(exact), False)
+            found = step(None, exact, *settings) or Step(None, joint(exact), False)
             return found._replace(changed=known is not None)
 
         with exact_products(problem.Y) as dtype:
             found = attempt(move(problem, dtype=dtype))
-        estimate = found.estimate.in_precision(problem.Y.dtype)
-        return found._replace(estimate=judged(problem, estimate))
+        estimate = judged(problem, found.estimate.in_precision(problem.Y.dtype))
+        if self.mend and estimate.verdict in _UNEXPLAINED and (alone := joint(problem)).faults.interferers:
+            return Step(None, judged(problem, alone), False)
+        return found._replace(estimate=estimate)
 
     def save(self, path: str | Path) -> None:
         """Write all that it knows, so that `Tracker.load` goes on exactly where it is."""

@@ -65,14 +65,14 @@ def _with_distortions(model: Model, state: State) -> State:
     return state._replace(distortions=parts if any(bool(x.any()) for x in leaves(parts)) else {})
 
 
-def step(memory: Memory | None, problem: Problem, number: int, length: int) -> Step | None:
+def step(memory: Memory | None, problem: Problem, number: int, length: int, mend: bool) -> Step | None:
     """Take in block `number`, a problem of one draw, and keep at most `length` blocks.
 
     None means that the link, or most users, differ from those of `memory`, or that the layers broke down.
     """
     link = memory.link if memory else None
     block, units = engine.block_of(
-        problem if link is None else problem._replace(H_bar=link), memory and memory.units
+        problem if link is None else problem._replace(H_bar=link), memory and memory.units, mend
     )
     blocks = [*(memory.blocks if memory else ()), block][-length:]
     basis, shape, changed = memory.basis if memory else block.data.basis, problem.ris_shape, False
@@ -80,8 +80,9 @@ def step(memory: Memory | None, problem: Problem, number: int, length: int) -> S
     given = model.data.X[-1:]
     if memory is not None:
         fresh, state = state, window.moved_on(model, state, memory.state)
-        model = oscillator.into_pilots(model, oscillator.against_prediction(model, state))
-        blocks = window.with_pilots(blocks, model)
+        if mend:
+            model = oscillator.into_pilots(model, oscillator.against_prediction(model, state))
+            blocks = window.with_pilots(blocks, model)
         gone = changes.missing_users(model, state)
         if changed := bool(gone.any()):
             if 2 * int(gone.sum()) > len(gone) or changes.link_changed(memory.blocks, block):
@@ -106,7 +107,7 @@ def step(memory: Memory | None, problem: Problem, number: int, length: int) -> S
         count += 1
         if not bool(state.is_finite()) or (count == judged_after and changes.surprises(model, state)):
             return None
-        if filling:
+        if filling and mend:
             turns = oscillator.between_blocks(state)
             model, state = oscillator.into_pilots(model, turns), oscillator.out_of_users(model, state, turns)
     test = Validation.untested(torch.full_like(units.Y, UNTESTED))
@@ -119,7 +120,7 @@ def step(memory: Memory | None, problem: Problem, number: int, length: int) -> S
         )
         if not bool(state.is_finite()):
             return None
-    if alike and (state.distortions or number % length == 0 or bool(test.ratio > REFUTED)):
+    if mend and alike and (state.distortions or number % length == 0 or bool(test.ratio > REFUTED)):
         state = _with_distortions(model, state)
     memory = Memory(
         window.with_pilots(blocks, model), units, model.data.basis[:1], state, first + count, link

@@ -1,6 +1,6 @@
 """The faults that a scenario draws, read back from a Y without noise."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -91,7 +91,8 @@ def test_fixed_errors_are_part_of_the_link_and_a_dead_antenna_hears_no_noise():
      "phase_noise_deg=null"],
 )  # fmt: skip
 def test_a_bad_strength_is_refused_by_its_name(refusal, option):
-    assert option.partition("=")[0] in refusal("simulate", f"scenario.{option}", "output=p.npz")
+    options = "scenario.interference_db=0", f"scenario.{option}", "output=p.npz"
+    assert option.partition("=")[0] in refusal("simulate", *options)
 
 
 def test_a_sweep_refuses_rates_that_would_ignore_the_response(refusal):
@@ -100,3 +101,17 @@ def test_a_sweep_refuses_rates_that_would_ignore_the_response(refusal):
 
 def test_the_help_lists_the_faults(command):
     assert "phase_noise_deg" in command("simulate", "scenario=traced", "--help")
+
+
+def test_a_subclass_may_use_the_radios_names_and_return_tensors():
+    @dataclass(frozen=True, kw_only=True)
+    class Own(risnet.PhysicalScenario):
+        gains: tuple = (1.0, 2.0)
+        interferers: int = 0
+
+        def channels(self, seed):
+            H = torch.ones(self.M, self.L, dtype=torch.complex128)
+            return H, H, torch.ones(self.L, 1, dtype=torch.complex128) * torch.tensor(self.gains)
+
+    problem, truth = Own(M=2, K=2, T=4, ris_shape=(3, 1), inverse_noise_db=np.inf, phases="random").sample(1)
+    assert distance(problem.Y, truth["H_RB"] @ (problem.phases * (truth["H_UR"] @ problem.X))) < 1e-12

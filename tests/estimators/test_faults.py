@@ -10,10 +10,12 @@ import torch
 from small import distance, mean_db, ofdm, single
 
 import risnet
+from risnet.channels.radio import Radio
 from risnet.channels.seeds import Seed
 from risnet.core.devices import as_if_on_a_gpu
 from risnet.core.faults import responded
 from risnet.core.power import abs2
+from risnet.core.reasons import Reason
 from risnet.core.trees import concatenate, select
 
 pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
@@ -70,10 +72,59 @@ def test_a_fault_is_found_and_mended_and_never_trusted_while_it_is_not(name):
     assert not (plain.trusted & (gaps(plain, truth) > 6)).any() and unmended < 1
 
 
+@pytest.mark.parametrize("name", FAULTS)
+def test_beside_a_fault_the_true_noise_is_accepted_and_a_wrong_one_is_named(name):
+    _, problem, _, result = mended(name)
+    for factor, reason in (1, ""), (0.01, Reason.NOISE.text):
+        assert (
+            risnet.judge(single(problem._replace(noise_var=factor * problem.noise_var)), result).reason
+            == [reason] * 3
+        )
+
+
+def test_a_mended_fault_does_not_excuse_what_is_left_unexplained():
+    _, problem, _, result = mended("lost_slots")
+    halved = result._replace(
+        channels=result.channels | {"H_UR": result.H_UR._replace(mean=result.H_UR.mean / 2)}
+    )
+    assert risnet.judge(single(problem), halved).reason == [Reason.MISFIT.text] * 3
+
+
+def test_dead_elements_in_h_bar_leave_the_prediction_right():
+    problem, truth = replace(SOUND, give_H_bar=True, dead_share=0.2).sample(4)
+    result = blind(problem)
+    assert gaps(result, truth).abs().max() < 3 and mean_db(result, truth)["H_UR"] < -15
+
+
+def test_a_given_direct_path_under_a_drifting_oscillator_gets_a_warning():
+    problem, truth = replace(SOUND, direct_db=10, phase_noise_deg=3).sample(1)
+    with pytest.warns(risnet.ResultWarning, match="H_direct was subtracted as given"):
+        risnet.estimate(**problem._asdict(), H_direct=truth["H_direct"])
+
+
+def test_a_dc_offset_on_one_subcarrier_is_no_burst():
+    faults = blind(replace(SOUND, M=8, K=2, T=32, subcarriers=8, dc_offset_db=0).sample(2).problem).faults
+    assert faults.dc_offset.any(2).tolist() == [[f == 4 for f in range(8)]] * 2 and not faults.bursts.any()
+
+
+@pytest.mark.parametrize("estimator", ["algorithm1", "structured"])
+def test_under_constant_phases_dead_antennas_cost_about_what_their_absence_does(estimator):
+    (Y, X, H_bar, shape, *_), truth = risnet.RicianScenario(M=40, K=4, T=48).sample(2)
+    dead = Y.masked_fill(torch.arange(40)[:, None] < 4, torch.nan)
+    errors = [
+        10
+        * risnet.score(risnet.estimate(Y, X, H, shape, estimator=estimator).means, {"H_UR": truth["H_UR"]})[
+            "H_UR"
+        ].log10()
+        for Y, H in ((dead, H_bar), (Y[:, 4:], H_bar[:, 4:]))
+    ]
+    assert (errors[0] < errors[1] + 3).all()
+
+
 @pytest.mark.parametrize("name", ["frequency_offsets", "phase_track"])
 def test_the_offsets_and_the_track_give_the_pilots_as_they_were_received(name):
     scenario, problem, _, result = mended(name)
-    sent = torch.tensor(np.stack([scenario.sent(np.ones((3, 120)), seed, seed) for seed in SEEDS]))
+    sent = torch.tensor(np.stack([Radio.of(scenario).sent(np.ones((3, 120)), seed, seed) for seed in SEEDS]))
     angles = 2 * np.pi * result.faults.frequency_offsets[..., None] * (torch.arange(120) - 59.5)
     found = torch.exp(1j * (angles + result.faults.phase_track[:, None]))
     assert distance(found, sent) < 0.25 * distance(torch.ones_like(problem.X), sent)
@@ -100,7 +151,7 @@ def test_the_fitted_response_is_the_true_one_and_configures_a_higher_rate():
         """It is scaled as under the pilots' patterns."""
         both = np.concatenate((problem.phases.flatten(1), theta), 1)
         return torch.tensor(
-            np.stack([scenario.applied(x, 2, seed) for x, seed in zip(both, SEEDS, strict=True)])
+            np.stack([Radio.of(scenario).applied(x, 2, seed) for x, seed in zip(both, SEEDS, strict=True)])
         )[:, -theta.shape[1] :]
 
     states = (1j ** torch.arange(4)).expand(3, -1)
@@ -115,6 +166,8 @@ def test_the_fitted_response_is_the_true_one_and_configures_a_higher_rate():
     ]
     assert (rates[0] > rates[1]).all() and distance(fitted.sum_rate, rates[0]) < 0.1
     assert distance(fitted.theta**4, torch.ones(3, 16)) < 1e-5
+    with pytest.warns(risnet.ResultWarning, match="holds the constant part"):
+        risnet.configure(result, bits=2, H_direct=torch.zeros(16, 3))
 
 
 def test_free_phases_are_a_local_optimum_under_a_response():
@@ -170,6 +223,7 @@ def test_nan_and_dead_antennas_are_left_out_and_named(estimator):
     assert mean_db(result, truth | {"H_RB": truth["H_RB"] * alive})["cascade"] < -20 and result.trusted.all()
 
 
+@pytest.mark.filterwarnings("always::risnet.ResultWarning")
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 def test_the_commands_tell_of_the_faults_store_them_and_configure_for_them(command, suffix):
     faults = UNEVEN | {"lost_share": 0.03, "dc_offset_db": -10, "offset_turns": 0.2, "dead_share": 0.1}
@@ -181,10 +235,13 @@ def test_the_commands_tell_of_the_faults_store_them_and_configure_for_them(comma
     assert (
         stored["lost_slots"].shape == ((2, 120) if suffix == "npz" else (120, 2)) and stored["tested"].all()
     )
+    assert stored["format_version"] == 3
+    assert "measured at 4 phases" in command("configure", f"input=r.{suffix}", "output=c.npz")
     text = command("configure", f"input=r.{suffix}", "bits=2", "output=c.npz")
-    assert "fitted response" in text and "Ignored" not in text
+    assert "fitted response" in text and "Ignored" not in text and "measured at" not in text
     expected = risnet.configure(
         risnet.estimate(**single(risnet.load_problem("p.npz").problem)._asdict()), bits=2
     )
     assert distance(np.load("c.npz")["sum_rate"], expected.sum_rate) < 1e-3
     assert "DC offset" not in command("estimate", "input=p.npz", "estimator=joint", "estimator.mend=false")
+    assert "DC offset" not in command("estimate", "input=p.npz", "checkpoint=general", "estimator.mend=false")

@@ -178,9 +178,12 @@ def test_a_faulty_radio_gives_nearly_the_same_site():
     )
     errors = []
     for scenario in sound, replace(sound, dc_offset_db=-5, burst_share=0.03):
-        Y, X, H_bar, shape, _, phases = single(scenario.sample(8).problem)
-        H = risnet.calibrate(Y, X, phases, shape).H_bar
+        Y, X, H_bar, shape, noise, phases = single(scenario.sample(8).problem)
+        site = risnet.calibrate(Y, X, phases, shape, noise_var=noise)
+        H = site.H_bar
         errors.append(
             1 - ((H.conj() * H_bar[0]).sum(0).abs() / (H.norm(dim=0) * H_bar[0].norm(dim=0))).square().mean()
         )
-    assert errors[1] < min(3 * errors[0], 0.01)
+    assert errors[1] < min(3 * errors[0], 0.01) and site.predicted_nmse < 0.01
+    with pytest.warns(risnet.ResultWarning, match="does not explain its own blocks"):
+        risnet.calibrate(Y, X, phases, shape, noise_var=noise, mend=False)

@@ -262,6 +262,22 @@ def with_faults(**faults):
     return feed(risnet.Tracker(WALK.ris_shape), replace(WALK, **faults).sample(12, seed=2))
 
 
+def test_bursts_are_told_from_lost_slots_and_mending_can_be_switched_off(tmp_path):
+    sample = replace(WALK, burst_share=0.05, lost_share=0.05).sample(2, seed=2)
+    lost = ~sample.problem.Y.any(1)
+    loud = (sample.problem.Y != WALK.sample(2, seed=2).problem.Y).any(1) & ~lost
+    faults = feed(risnet.Tracker(WALK.ris_shape), sample)[0].faults
+    assert loud.any() and torch.equal(faults.bursts, loud) and torch.equal(faults.lost_slots, lost)
+    risnet.Tracker(WALK.ris_shape, mend=False).save(tmp_path / "state.pt")
+    assert not feed(risnet.Tracker.load(tmp_path / "state.pt"), sample)[0].faults.anywhere().any()
+
+
+def test_a_block_with_interferers_is_estimated_alone():
+    sample = replace(WALK, T=96, interference_db=0, interferers=1).sample(2, seed=2)
+    result, errors = feed(risnet.Tracker(WALK.ris_shape), sample)
+    assert result.faults.interferers.tolist() == [1, 1] and errors.max() < -10 and result.trusted.all()
+
+
 @pytest.mark.parametrize(
     ("faults", "loss_db"),
     [

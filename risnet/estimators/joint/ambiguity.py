@@ -13,12 +13,19 @@ from risnet.estimators.joint.grid import Grid
 # The trust region of a step at one element: the most relative change of its factor, and the most product of
 # its two channels' squared relative changes, which is what the linearisation leaves out.
 _MOST_FACTOR, _MOST_PRODUCT = 0.3, 0.1
+# Below this share of the elements' mean energy one is as good as dead, and a change there is not a factor.
+_DEAD = 1e-3
+
+
+def _floored(energy: Tensor) -> Tensor:
+    """`energy` (..., L|1), as the divisor that gives each element's factor."""
+    return energy.maximum(_DEAD * energy.mean(-1, True)) + 1e-20
 
 
 def _along(vectors: Tensor, change: Tensor, axes: tuple[int, ...], grid: Grid) -> Tensor:
     """The multiple of `vectors` in `change`, by least squares over `axes` and the slices."""
     overlap, energy = (grid.per_draw(x.sum(axes, True)) for x in (vectors.conj() * change, abs2(vectors)))
-    return grid.per_slice(overlap / (energy + 1e-20))
+    return grid.per_slice(overlap / _floored(energy))
 
 
 def log_det_gradient(mean: Tensor, K: int, weights: Tensor, variances: Tensor, freedom: Tensor) -> Tensor:
@@ -98,5 +105,5 @@ def stepped(U: Tensor, G: Tensor, change: Tensor, U_var: Tensor, grid: Grid) -> 
 def without_factors(U: Tensor, G: Tensor, errors: Tensor) -> Tensor:
     """(22a): `errors` (B, V, n, L) with each factor's share moved from G to U, where it cancels."""
     overlap = (G.conj()[:, :, None] * errors[:, U.shape[1] :]).sum(1, True)
-    factor = overlap / (abs2(G).sum(1, True)[:, :, None] + 1e-20)
+    factor = overlap / _floored(abs2(G).sum(1, True))[:, :, None]
     return errors - factor * torch.cat((-U, G), 1)[:, :, None]

@@ -60,5 +60,8 @@ def at_antennas(model: Model, state: State, bs_shape: Shape, tuning: Tuning) -> 
         direct = direct_over_band(direct, data.X, BandGrid(bs_shape, grid.subcarriers), tuning)
     parts = {name: values for name, (values,) in (state.distortions or no_distortions(data.X)).items()}
     lost, offset = ~data.heard, (data.mixes + mixes)[..., 0]
-    faults = Faults(lost, torch.zeros_like(lost), offset, ~alive, strangers.sum(1), level, **parts)
+    count = strangers.sum(1)
+    faults = Faults(
+        lost, torch.zeros_like(lost), offset, ~alive, count, level, **parts, element_states=0 * count
+    )
     return Received(H, missed, direct, faults)

@@ -15,7 +15,7 @@ from risnet.estimators.joint.diagnosis import Diagnosis, screened
 from risnet.estimators.joint.faults.gaps import loud
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.motion import MOST_STEADY, Motion
-from risnet.estimators.joint.reduction import BOOST, FAINTEST_ROW, Reduced, Units
+from risnet.estimators.joint.reduction import BOOST, FAINTEST_ROW, Reduced, Units, reduce
 from risnet.estimators.joint.state import MOST_WAVES, Model, State, probes_for, start
 from risnet.estimators.rank import top_of_noise
 
@@ -27,11 +27,11 @@ class Block(NamedTuple):
     covariance: Tensor
 
 
-def block_of(problem: Problem, common: Units | None) -> tuple[Block, Units]:
+def block_of(problem: Problem, common: Units | None, mend: bool) -> tuple[Block, Units]:
     """A problem of one draw, and its units. `common` are those of the window, unless this block starts it."""
     known, grid = Diagnosis.sound(problem.Y, 1), Grid(*problem.ris_shape)
-    data, own = known.reduced(problem, grid)
-    bursts, offset = screened(data, 1)
+    data, own = known.reduced(problem, grid) if mend else reduce(problem)
+    bursts, offset = screened(data, 1) if mend else known[:2]
     # No start without them is there to compare with, so only loud bursts count.
     if bool((bursts := bursts & loud(data.Y, 1)).any() | offset):
         data, own = known._replace(bursts=bursts, offset=offset).reduced(problem, grid)

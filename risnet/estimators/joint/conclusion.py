@@ -12,6 +12,7 @@ from risnet.estimators import error_bars
 from risnet.estimators.held_out import Validation
 from risnet.estimators.joint.antennas import at_antennas
 from risnet.estimators.joint.band import BandGrid
+from risnet.estimators.joint.faults.response import states_of
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.reduction import Reduced, Units
 from risnet.estimators.joint.state import Model, State
@@ -87,7 +88,7 @@ def conclude(problem: Problem, model: Model, state: State, units: Units, tuning:
 
     All arguments hold the slices that are received at once: a block, or a band's subcarriers.
     """
-    model = state.distorted(model)
+    nominal, model = model.data.phases, state.distorted(model)
     data, grid, U = model.data, model.grid, state.channels[0]
     (H, missed, direct, faults), M, (_, K, L) = (
         at_antennas(model, state, problem.bs.shape, tuning),
@@ -121,15 +122,13 @@ def conclude(problem: Problem, model: Model, state: State, units: Units, tuning:
     # The layers' noise has a floor, so one that was given is reported as it was.
     noise, yes = state.noise_var * units.Y.square(), torch.ones_like(data.rough)
     noise = noise if problem.noise_var is None else problem.noise_var.to(noise).expand_as(noise).clone()
-    return Estimate(
-        channels,
-        yes,
-        yes.long(),
-        ~yes,
-        noise,
-        predicted,
-        faults=faults._replace(dc_offset=in_units(faults.dc_offset, units.Y)),
+    bursts = faults.lost_slots & problem.Y.any(1) & problem.X.any(1)
+    faults = faults._replace(
+        lost_slots=faults.lost_slots & ~bursts, bursts=bursts, dc_offset=in_units(faults.dc_offset, units.Y)
     )
+    if state.distortions:
+        faults = faults._replace(element_states=states_of(nominal) * faults.element_response.any(1))
+    return Estimate(channels, yes, yes.long(), ~yes, noise, predicted, faults=faults)
 
 
 def with_test(problem: Problem, estimate: Estimate, test: Validation, rough: Tensor) -> Estimate:

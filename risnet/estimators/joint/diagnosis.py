@@ -63,7 +63,10 @@ class Diagnosis(NamedTuple):
 @torch.no_grad()
 def screened(data: Reduced, slices: int) -> tuple[Tensor, Tensor]:
     """`Diagnosis.bursts` and `.offset`, as Y shows them by itself."""
-    bursts = gaps.loud_outside(data.Y, slices)
+    bursts, heard = gaps.loud_outside(data.Y, slices), data.heard[:, None]
+    if slices > 1 and bool(bursts.any()):  # The subcarrier that has a DC offset is loud in all its slots.
+        mean = data.Y.sum(2, True) / heard.sum(2, True).clamp(min=1)
+        bursts = bursts & gaps.loud_outside((data.Y - mean) * heard, slices)
     Y, X = (x.to(torch.complex128) * ~bursts[:, None] for x in (data.Y, data.X))
     span = row_space(X) * data.span.flatten(1).any(1)[:, None, None]
     return bursts, dc_offset.shows(Y, X, data.phases, span, slices)
@@ -93,5 +96,6 @@ def diagnosed(model: Model, state: State, test: Validation, old: Diagnosis) -> D
     if filters.shape[2] > 1 and bool((sought := known | (test.ratio > REFUTED) & ~plain).any()):
         astray = ~known & (test.ratio > _ASTRAY[0]) & (test.error > _ASTRAY[1])
         filters = where(sought, _filters(model, state, astray), filters)
-    bursts = bursts | gaps.unexplained(data.Z, state.innovations[:, :, 0], grid.slices)
+    more = gaps.unexplained(data.Z, state.innovations[:, :, 0], grid.slices)
+    bursts = bursts | more & (offset == old.offset)[:, None]
     return Diagnosis(bursts, offset, filters, parts)

@@ -80,9 +80,8 @@ def _outcome(problem: Problem, known: Diagnosis, grid: Grid, course: Course, his
     assert estimate.faults is not None
     # A part that the layers took up on the way is reported only if it is still significant.
     parts = {name: x * bool(known.distortions) for name, (x,) in found.distortions.items()}
-    faults = estimate.faults._replace(
-        lost_slots=estimate.faults.lost_slots & ~known.bursts, bursts=known.bursts, **parts
-    )
+    states = estimate.faults.element_states * parts["element_response"].any(1)
+    faults = estimate.faults._replace(**parts, element_states=states)
 
     def anywhere(*marks: Tensor) -> Tensor:
         return torch.cat([x.reshape(len(tested), -1) for x in marks], 1).any(1) & tested

@@ -22,6 +22,7 @@ class Data(NamedTuple):
         Y: (B, M, T).  X: (B|1, K, T).  H_bar: (B|1, M, L).  phases: (B|1, L, T) or None.
         A_B: (1, M, M') and A_R: (1, L, L'), steering vectors with unit-modulus entries.
         clear: (B,) from 0 to 1, how far the signal stands above the noise.
+        alive: (B, M, 1) the antennas that work, and so have a fast part; None if all do.
     """
 
     Y: Tensor
@@ -32,6 +33,7 @@ class Data(NamedTuple):
     A_R: Tensor
     anchor: Anchor
     clear: Tensor
+    alive: Tensor | None = None
 
     def reflected(self, U: Tensor) -> Tensor:
         """P = phases * (U X), what leaves the RIS: (..., B, L, K) -> (..., B, L, T)."""
@@ -104,7 +106,10 @@ def whiten(
         spread = per_user.flatten(1, 2).mH @ (unknown @ per_user).flatten(1, 2)
     right_values, right = eigen(P.mH @ C_R @ P + spread)
     if like is None:
-        left_values, left = toeplitz_eigen(data.A_B * spectra.bs[:, None, :] @ data.A_B.mH)
+        C_B = data.A_B * spectra.bs[:, None, :] @ data.A_B.mH
+        left_values, left = (
+            toeplitz_eigen(C_B) if data.alive is None else eigen(C_B * data.alive * data.alive.mT)
+        )
     else:
         left_values, left = like.left_values, like.left
     weights = 1 / (noise[:, None, None] + left_values[:, :, None] * right_values[:, None, :])
@@ -133,7 +138,7 @@ def refit(
     station grows only if its energy exceeds what is expected by the factor `caution`.
     """
     innovation = white.weights * rotated
-    at_bs = (white.left.mT @ data.A_B[0].conj()).mT
+    at_bs = ((white.left if data.alive is None else white.left * data.alive).mT @ data.A_B[0].conj()).mT
     seen = (
         abs2(at_bs @ innovation.permute(1, 2, 0, 3).flatten(2))
         @ white.right_values.repeat(1, len(rotated))[..., None]

@@ -273,6 +273,8 @@ def normalise(
     noise = (noise / Y_unit.square()).clamp(min=least_noise(X.to(dtype), L)).expand(B)
     clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(_LEAST_CLEAR, 1)
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K), clear)
+    if not bool((alive := Y.any(2, True)).all()):
+        data = data._replace(H_bar=H_bar * alive, alive=alive)
     return in_precision(data, dtype), Units(H_unit, U_unit, Y_unit), noise.to(dtype.to_real()), seen
 
 

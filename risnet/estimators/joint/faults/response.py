@@ -38,6 +38,11 @@ def _free(gram: Tensor) -> Tensor:
     return free @ vectors * ((values > _DISTINCT) * values.clamp(min=_DISTINCT).rsqrt())[:, None]
 
 
+def states_of(phases: Tensor) -> Tensor:
+    """(B|1,) how many different angles `phases` have, or 0 if they tell all harmonics apart."""
+    return (eigen(_gram(phases))[0] > _DISTINCT).sum(1) % len(ORDERS)
+
+
 def _scores(evidence: Evidence) -> Tensor:
     """(B, 8) D^H b for each harmonic, over all of a draw's slices."""
     grid, phases, U, G = evidence.grid, evidence.nominal, evidence.operator.U, evidence.operator.G
