@@ -20,6 +20,11 @@ _LASTING = 0.25
 _KNOWN = 0.2
 
 
+def _odds(nmse: Tensor) -> Tensor:
+    """The error over what is known, which unlike an NMSE keeps growing as an estimate comes to nothing."""
+    return nmse.clamp(min=0) / (1 - nmse).clamp(min=1e-3)
+
+
 def _normalised(x: Tensor) -> Tensor:
     x = x.detach().to(torch.complex128)
     return in_units(x, (mean_power(x) * x.shape[1] * x.shape[2] + 1e-300).rsqrt()).nan_to_num(0)
@@ -52,20 +57,20 @@ def corrected(estimate: Estimate, test: Validation, rough: Tensor, hidden: Tenso
     """`estimate` as its `test` has found it, and with the errors of `hidden_factors`.
 
     Where the noise is `rough` (B,), the fit may have taken it for signal, which no further slot would show
-    up. So the error is then at least that of the held-out slots.
+    up. So the odds of its error are then at least half of those in the held-out slots.
     """
     assert estimate.predicted_nmse is not None
     own, hidden = estimate.predicted_nmse["cascade"].double(), 0 * test.factor if hidden is None else hidden
-    least = test.error.where(rough, _LASTING * (test.error - test.expected)).clamp(0, 0.999)
-    factor = test.factor.maximum(least / (1 - least) * (1 - own.detach()) / (own.detach() + 1e-300))
+    least = (_odds(test.error) / 2).where(rough, _odds(_LASTING * (test.error - test.expected)))
+    factor = test.factor.maximum(least * (1 - own.detach()) / (own.detach() + 1e-300))
 
     # Orthogonal patterns say little of each other. Their estimate can be good though it predicted nothing.
     shrinkage = test.gain.masked_fill(test.expected > (_MEASURED * own).clamp(min=_UNFORESEEN), 1)
     shrinkage = shrinkage.minimum(((1 - own.detach()) / _KNOWN).square().clamp(min=LEAST_GAIN))
 
     def widened(nmse: Tensor, added: Tensor | float) -> Tensor:
-        odds = nmse.double() * factor + (1 - nmse.double()) * added
-        share = odds / (odds + 1 - nmse)
+        error = nmse.double() * factor + (1 - nmse.double()) * added
+        share = error / (error + 1 - nmse)
         return (share + (1 - share) * (1 - shrinkage).square()).to(nmse.dtype)
 
     # A variance grows as the prediction does, and so stops at about the channel's power.

@@ -42,12 +42,13 @@ def test_with_a_fair_h_bar_the_prediction_holds(shared):
     [("structured", 3, (0.7, 0.7), 1), ("joint", 6, (0.7, 0.7), 0), ("joint", 6, (0.6, 0.8), 2)],
 )
 @pytest.mark.slow
-def test_with_a_poor_h_bar_a_draw_far_worse_than_predicted_is_not_trusted(
+def test_with_a_poor_h_bar_a_draw_that_fails_is_not_trusted(
     shared, estimator, draws, mix, failures
 ):
     result, errors = estimated(shared("peers/chen_32.npz"), *mix, estimator, draws)
-    worse = far_worse(result, errors)
-    assert worse.sum() == failures and not (worse & result.trusted).any() and result.trusted.sum() >= 2
+    failed = errors["H_UR"] > -4
+    assert failed.sum() == failures and not ((failed | far_worse(result, errors)) & result.trusted).any()
+    assert result.trusted.sum() >= 2
 
 
 @pytest.mark.slow

@@ -112,11 +112,14 @@ def estimated(problem: Problem, grid: Grid, course: Course, history: bool, mend:
         if outcome is old:
             break
         new, ran = outcome.estimate, grid.per_slice(old.news)
-        assert new.predicted_nmse is not None and best.predicted_nmse is not None
+        assert new.predicted_nmse and best.predicted_nmse
+        assert new.noise_var is not None and best.noise_var is not None
         error, least = new.predicted_nmse["cascade"], best.predicted_nmse["cascade"]
         better, share = error < least.clamp(max=_OF_USE), (error / least)[:: grid.slices]
         news = outcome.news & (share < _FAR_WORSE) | outcome.unsettled & (share < _GAINING)
-        outcome = outcome._replace(news=news & old.news)
+        # A start that needs far more noise has lost its way, whatever it predicts.
+        ran = ran & (new.noise_var <= _FAR_WORSE * best.noise_var)
+        outcome = outcome._replace(news=news & ran[:: grid.slices])
         chosen = where(better & ran & grid.per_slice(outcome.sound), new, best)
-        best = chosen._replace(iterations=best.iterations + ran * new.iterations)
+        best = chosen._replace(iterations=best.iterations + grid.per_slice(old.news) * new.iterations)
     return best
