@@ -12,7 +12,7 @@ from risnet.checks.identifiability import confuses_elements
 from risnet.checks.trust import judged
 from risnet.core.algebra import eigen
 from risnet.core.devices import exact_products
-from risnet.core.errors import ConstantPhasesError, InputError
+from risnet.core.errors import ConstantPhasesError, InputError, check_flags
 from risnet.core.limits import check_size
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import GEOMETRY, Problem, sizes_of
@@ -96,6 +96,7 @@ def doubts(site: Site) -> list[str]:
 @torch.no_grad()
 def calibrated(problem: Problem, mend: bool = True) -> Site:
     """The site whose blocks are the draws of `problem`, which has no H_bar."""
+    check_flags(mend=mend)
     (M, L, K, T), N = sizes_of(problem), len(problem.Y)
     if N < 2:
         raise InputError(
@@ -114,10 +115,11 @@ def calibrated(problem: Problem, mend: bool = True) -> Site:
         "use fewer blocks",
         problem.Y.device,
     )
-    few, joint = select(problem, slice(_CHECKED_BLOCKS)), Joint(mend=mend)
-    faulty = mend and bool(joint(few).faults.anywhere().any())
+    few = select(problem, slice(_CHECKED_BLOCKS))
+    # Short blocks fail their test, and would start again in each round, so faults are sought once.
+    joint = Joint(mend=mend and bool(Joint()(few).faults.anywhere().any()))
     with exact_products(problem.Y) as dtype:
-        site = _site(problem, _refined(move(problem, dtype=dtype), joint, faulty))
+        site = _site(problem, _refined(move(problem, dtype=dtype), joint))
     return site if _explains(site, few, joint) else site._replace(predicted_nmse=1.0)
 
 
@@ -142,9 +144,9 @@ def _first_link(problem: Problem, joint: Joint, small: bool, white_will_do: bool
     return first_link.by_alternation(problem)
 
 
-def _refined(problem: Problem, joint: Joint, faulty: bool) -> refinement.Refined:
-    """Only the joint estimator allows for a direct path, or for a radio that is `faulty`."""
-    small, plain = problem.ris.size <= _STRUCTURED_ELEMENTS, not (faulty or _has_direct_path(problem))
+def _refined(problem: Problem, joint: Joint) -> refinement.Refined:
+    """Only the joint estimator allows for a direct path, or for the faults that it is to mend."""
+    small, plain = problem.ris.size <= _STRUCTURED_ELEMENTS, not (joint.mend or _has_direct_path(problem))
     H, U = _first_link(problem, joint, small, plain and _well_measured(problem))
     phases = factors.even_steps(U, problem.ris_shape)
     if small:  # The other estimators' priors do not care where a spectrum lies.

@@ -42,9 +42,7 @@ def test_with_a_fair_h_bar_the_prediction_holds(shared):
     [("structured", 3, (0.7, 0.7), 1), ("joint", 6, (0.7, 0.7), 0), ("joint", 6, (0.6, 0.8), 2)],
 )
 @pytest.mark.slow
-def test_with_a_poor_h_bar_a_draw_that_fails_is_not_trusted(
-    shared, estimator, draws, mix, failures
-):
+def test_with_a_poor_h_bar_a_draw_that_fails_is_not_trusted(shared, estimator, draws, mix, failures):
     result, errors = estimated(shared("peers/chen_32.npz"), *mix, estimator, draws)
     failed = errors["H_UR"] > -4
     assert failed.sum() == failures and not ((failed | far_worse(result, errors)) & result.trusted).any()

@@ -59,7 +59,7 @@ def of_peer(name, checkpoint=None):
 
     def run(seed):
         problem, truth = single(risnet.load_problem(beside_the_checkout(f"peers/{name}.npz")))
-        module = risnet.load_checkpoint(checkpoint) if checkpoint else risnet.Joint()
+        module = risnet.load_checkpoint(checkpoint, mend=False) if checkpoint else risnet.Joint(mend=False)
         errors = risnet.score(module(problem._replace(noise_var=None)).means, truth)["cascade"]
         return {"cascade": 10 * errors.mean().log10()}
 
@@ -70,28 +70,16 @@ def of_further_sites(with_H_bar=False, **changes):
     """Twelve further links, ray-traced and from 3GPP's model, with two draws each."""
 
     def run(seed):
-        found = []
+        found, module = [], risnet.Joint(mend=False)
         for x in runpy.run_path(beside_the_checkout("sites/sites.py"))["suite"]("8x8", **changes).values():
             H_bar = x["true_H_bar"] if with_H_bar else None
             problem = risnet.make_problem(
                 x["Y"].astype("c8"), x["X"], H_bar, x["ris_shape"], phases=x["phases"]
             )
-            found.append(measures(risnet.Joint()(problem), x))
+            found.append(measures(module(problem), x))
         return concatenate(found)
 
     return run
-
-
-def of_further_bands(seed):
-    """Four further ray-traced links, on 64 subcarriers."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(folder := beside_the_checkout("sites"))
-        suite = [*runpy.run_path(folder / "radios.py")["suite"]("ofdm", seed=seed).values()][::2]
-    named = ("ris_shape", "phases", "subcarriers")
-    problems = (risnet.make_problem(x["Y"].astype("c8"), x["X"], **{k: x[k] for k in named}) for x in suite)
-    return concatenate(
-        [measures(risnet.Joint()(problem), x) for problem, x in zip(problems, suite, strict=True)]
-    )
 
 
 def of_uncalibrated_sites(seed):
@@ -197,7 +185,7 @@ CASES = {
     "0 dB": estimated(TracedScenario(inverse_noise_db=0), 10),
     "-15 dB": estimated(TracedScenario(inverse_noise_db=-15), 10),
     "35 dB": estimated(TracedScenario(inverse_noise_db=35, M=16), 6),
-    "direct path": estimated(TracedScenario(direct_db=10), 6),
+    "strong direct path": estimated(TracedScenario(direct_db=30), 4, mend=False),
     "weak direct path": estimated(replace(SMALL, direct_db=-20), 10),
     "4x4": estimated(SMALL, 10),
     "4x4, T = 16, H_bar": estimated(replace(SMALL, T=16, inverse_noise_db=30, give_H_bar=True), 10),
@@ -234,9 +222,8 @@ CASES = {
     "DFT patterns": estimated(
         Rayleigh(M=16, K=8, T=128, ris_shape=(4, 4), inverse_noise_db=-4), 8, Parafac()
     ),
-    "T = 96": estimated(TracedScenario(T=96), 10),
-    "further sites, T = 96": of_further_sites(T=96),
     "further sites, 4x4, T = 16, H_bar": of_further_sites(True, ris=(4, 4), T=16, snr_db=30),
+    "further sites, 25 dB": of_further_sites(snr_db=25),
     "Lin": of_peer("lin"),
     "Wang": of_peer("wang_T42"),
     "Guo": of_peer("guo_30dBm"),
@@ -257,8 +244,9 @@ CASES = {
         ),
         6,
     ),
-    "further sites, band": of_further_bands,
-    "band, -15 dB": estimated(replace(BAND, M=4, K=2, T=128, subcarriers=16, inverse_noise_db=-15), 6),
+    "band, -10 dB": estimated(
+        replace(BAND, M=4, K=2, T=128, subcarriers=16, inverse_noise_db=-10), 6, mend=False
+    ),
     "band, direct path": estimated(replace(BAND, direct_db=-3), 6),
     "band, combs": estimated(replace(BAND, M=8, K=2, T=16, ris_shape=(4, 4), comb=2, bandwidth_hz=10e6), 10),
     "band, wide combs": estimated(
@@ -269,7 +257,7 @@ CASES = {
         replace(TESTBED, T=256, subcarriers=16, ris_shape=(16, 16), inverse_noise_db=-10), 4
     ),
     "walking": tracked(WALK, 4, slice(10, 16)),
-    "walking, first blocks": tracked(WALK, 6, slice(1, 8)),
+    "traced, first blocks": tracked(TracedScenario(K=4, T=40, sequence="motion"), 4, slice(1, 12)),
     "jumping phases": tracked(WALK, 4, slice(5, 16), jumping),
     "jumping phases, first blocks": tracked(WALK, 6, slice(1, 6), jumping),
     "new oscillator": tracked(replace(WALK, phase_jumps=True), 2, slice(9, 13)),

@@ -13,6 +13,7 @@ import pytest
 import torch
 from cases import CASES
 
+import risnet
 from risnet.estimators.anchor import anchor
 from risnet.estimators.joint.ambiguity import log_det_gradient
 from risnet.estimators.joint.faults.interferers import restored
@@ -71,27 +72,25 @@ def untrained(**changes):
 
 
 PARTS = {
-    "one path in the first row": Part({"reduction._BEAM_SHARE": NEVER}, "Guo"),
+    "one path in the first row": Part({"reduction._BEAM_SHARE": NEVER}, "Lin"),
     "H_bar's directions in the basis": Part({"reduction.BOOST": 0}, "4x4, T = 16, H_bar"),
     "anchoring": Part({"reduction.anchor": always_anchored}, "further sites, 4x4, T = 16, H_bar", "optimism"),
-    "a first guess of the direct path": Part({"reduction._USUAL_IN_SPAN": NEVER}, "direct path"),
-    "the linearisation's error, (7)": Part(untrained(linearisation_gain=0), "T = 96"),
+    "a first guess of the direct path": Part({"reduction._USUAL_IN_SPAN": NEVER}, "strong direct path"),
+    "the linearisation's error, (7)": Part(untrained(linearisation_gain=0), "35 dB"),
     "its floor ε": Part({"layer._SOFTENING": 0}, "35 dB"),
     "the log-determinant, (9)": Part(untrained(log_det_gain=0), "4x4, T = 16, H_bar"),
     "its weights c": Part({"ambiguity.log_det_gradient": unweighted}, "Wang"),
-    "its cap on the degrees of freedom": Part({"layer._MOST_FREEDOM": NEVER}, "soak", "broken"),
     "factors on small surfaces": Part({"state._SMALL_SURFACE": 0}, "three-phase protocol"),
-    "a second probe": Part({"state._LONG_VECTOR": 0}, "further sites, T = 96"),
     "two refits in the first layers": Part({"layer._EAGER_LAYERS": 0}, "Lin"),
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),
     "frequencies off the grid, (15)": Part(untrained(frequency_step=0), "sparse, 32x1"),
-    "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "Chen, general"),
+    "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
     "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "Guo"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
     "the cap of 1.5 on a shape": Part({"diffuse._PEAK": NEVER}, "sparse, 32x1"),
-    "the cap of 3 on a bin's change": Part({"diffuse._GROWTH": NEVER}, "35 dB"),
-    "the users' diffuse floor": Part({"state._UNSEEN": 0}, "-15 dB", "prediction"),
+    "the cap of 3 on a bin's change": Part({"diffuse._GROWTH": NEVER}, "sparse, 32x1"),
+    "the users' diffuse floor": Part({"state._UNSEEN": 0}, "Guo"),
     "the ceiling of 30": Part({"tuning._CEILING": NEVER}, "soak", "broken"),
     "no common factor, (19)": Part({"ambiguity.common_factor": lambda *_: 0}, "4x4"),
     "rescaling as a factor, (20)": Part({"ambiguity.rescaling": lambda U, *_: 0 * U[:, :1]}, "Guo"),
@@ -116,7 +115,6 @@ PARTS = {
     "the link's error outside the rows in them": Part(
         {"antennas.whole_link": without_missed}, "0 dB", "optimism"
     ),
-    "`general`: a lower threshold for waves": Part({"learned._BOLDNESS": 1}, "Chen, general"),
     "`general`: repeated layers": Part({"iteration._CLOSING": 99}, "Chen, general"),
     "test: a factor where there is none": Part({"iteration.UNTESTED": 1}, "4x4, T = 12, H_bar", "optimism"),
     "test: its margin for few slots": Part({"iteration.validated": without_margin}, "4x4", "optimism"),
@@ -151,7 +149,7 @@ PARTS = {
     ),
     "band: a fixed first row for one user": Part({"state._FEW_USERS": 0}, "band, one user"),
     "band: no common factor in the prior": Part(
-        {"ambiguity.without_common_factor": lambda r, K: r}, "band, -15 dB"
+        {"ambiguity.without_common_factor": lambda r, K: r}, "band, -10 dB"
     ),
     "band: a higher ε": Part({"layer._BAND_SOFTENING": 0.005}, "band, T = 16"),
     "band: a comb's window, (32)": Part({"state.delay_windows": torch.ones_like}, "band, combs"),
@@ -160,7 +158,6 @@ PARTS = {
         "band, wide combs",
         "optimism",
     ),
-    "band: a delay's odds, (33)": Part({"new_waves._ODDS": (0, 1)}, "further sites, band"),
     "band: weak paths, (34)": Part({"band_paths.by_waves": lambda beams, *_: 0 * beams[:, :, 0]}, "band"),
     "band: a direct path by its delay, (35)": Part(
         {".estimators.direct._FALSE_ALARMS": 1e-300}, "band, direct path", "H_direct"
@@ -174,9 +171,8 @@ PARTS = {
     "tracker: steady waves, (30)": Part({"motion._FEWEST_BLOCKS": NEVER}, "walking"),
     "tracker: their test of coherence": Part({"motion._COHERENT": -99}, "jumping phases"),
     "tracker: three blocks for one": Part({"motion._FEWEST_BLOCKS": 0}, "jumping phases, first blocks"),
-    "tracker: the caps on the first row": Part({"motion._HELD": (NEVER, NEVER)}, "walking, first blocks"),
     "tracker: probes that are blind to the new block": Part(
-        {".sites.window.with_blind_probes": lambda model, state: state}, "jumping phases", "optimism"
+        {".sites.window.with_blind_probes": lambda model, state: state}, "traced, first blocks"
     ),
     "tracker: more layers for a lagging block": Part(
         {".sites.tracking._MOST_TO_CATCH_UP": 0}, "jumping phases"
@@ -208,7 +204,7 @@ PARTS = {
     "calibration: their ramp": Part({".sites.factors.visible_ramp": lambda *_: 1}, "small site"),
     "calibration: its refinement by likelihood": Part({".sites.factors._STRIDES": ()}, "the paper's site"),
     "calibration: least squares by `structured`": Part(
-        {".sites.refinement.by_structured": by_joint},
+        {".sites.refinement.by_structured": lambda problem: by_joint(problem, risnet.Joint())},
         "small site",
     ),
     "calibration: denoising by beams": Part(

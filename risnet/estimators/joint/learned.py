@@ -24,6 +24,7 @@ _WIDTHS, _OF_BINS, _OF_WAVES = (24, 16), 19, 8
 # The logarithm of the most that a network changes a power by.
 _REACH = 2.5
 # A network can shrink a doubtful wave, so waves enter and stay at this share of the usual significance.
+# Its weights are fitted to that, so it too is part of a checkpoint.
 _BOLDNESS = 0.85
 # Steps of conjugate gradients in the first layer and the last: early priors do not repay many.
 _FIRST_STEPS, _LAST_STEPS = 4, 12

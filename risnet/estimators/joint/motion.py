@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.core.power import abs2
 from risnet.estimators.joint.denoisers import Denoiser, Waves
 from risnet.estimators.joint.grid import Axis, Grid
 from risnet.estimators.joint.priors import WavePrior
@@ -20,9 +19,6 @@ from risnet.estimators.joint.waves import refit_waves
 # Gains that jump at random put about log S + 1 of S parts of a direction's power at their best Doppler shift.
 # A steady wave must hold log S + `_COHERENT`, or `_NEARLY_ALL` of them. Any two blocks fit some shift.
 _COHERENT, _NEARLY_ALL, _FEWEST_BLOCKS = 2.2, 0.95, 3
-# The leading row fixes the elements' factors, which run away if it is set free too soon. Its fleeting and its
-# lasting prior have at most these shares of its power until the users' NMSE is `_KNOWN`, and then soon more.
-_HELD, _KNOWN = (1e-4, 3e-2), 0.1
 MOST_STEADY = 24
 
 
@@ -160,10 +156,4 @@ class Motion(NamedTuple):
         rest = torch.cat((users * fit.time.coverage[..., None].rsqrt(), rows * (S / max(S - 1, 1)) ** 0.5), 1)
         rules = rules._replace(adapting=rules.adapting & ((rules.groups[:, 0] > 0) | (S > 1)))
         fleeting = self.fleeting.refit(fit.rows.side_by_side(rest), noise, surface, rules, tuning)
-
-        nmse = (fit.variance / (fit.variance + abs2(fit(r)[0]).sum((2, 3))))[:, :K].mean()
-        most = (_KNOWN / nmse).clamp(1, 1e3) ** 3 * rules.guess[0, K]
-        for prior, leading, share in (fleeting, K, _HELD[0]), (lasting, 0, _HELD[1]):
-            prior.powers[:, leading].clamp_(max=share * most)
-            prior.spectrum[:, leading].clamp_(max=share * most)
         return Motion(fleeting, lasting, frequencies, powers, self.ages)

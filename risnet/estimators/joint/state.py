@@ -25,8 +25,8 @@ from risnet.estimators.joint.tuning import Rules
 
 # Up to so many elements, and unknowns of the users, a Cholesky factor costs about as much as the gradients.
 _SMALL_SURFACE, _FEW_UNKNOWNS = 64, 384
-# Probes are all but free once there are factors. From so many elements on, one probe averages its own error.
-_PROBES_OF_FACTORS, _LONG_VECTOR = 16, 128
+# Probes are all but free once there are factors. Without, one averages its own error over the elements.
+_PROBES_OF_FACTORS = 16
 # The places for waves in a vector, in one over a band, and the points that each needs for its own unknowns.
 MOST_WAVES, _BAND_WAVES, _POINTS_A_WAVE = 12, 16, 3
 # A user's diffuse part below this many times noise / sqrt(L) cannot be measured, and so is not ruled out.
@@ -182,7 +182,7 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
         rules = rules._replace(delays=delays, floor=rules.floor / grid.slices)
         prior = prior._replace(spectrum=rules.bounded(prior.spectrum / delays.to(rows).mean(2, True)))
     factorises = probes is None and len(grid.axes) == 2 and is_small(K, L)
-    count = _PROBES_OF_FACTORS if factorises else 2 if grid.size < _LONG_VECTOR else 1
+    count = _PROBES_OF_FACTORS if factorises else 1
     if probes is None:
         probes = probes_for(data, waves, count, range(grid.slices))
         if grid.slices > 1:
