@@ -305,6 +305,8 @@ class PhysicalScenario(Scenario, RadioOptions):
         drawn = [self._one(seed, design or self._design(seed)) for seed in seeds]
         Y, X, H_bar, phases, *channels = (_stack_given([*x]) for x in zip(*drawn, strict=True))
         assert Y is not None and X is not None
+        if design is not None:  # All draws share it.
+            X, phases = X[:1], None if phases is None else phases[:1]
         check_link_or_phases(H_bar, phases)
         truth = {
             name: x for name, x in zip(("H_RB", "H_UR", "H_direct"), channels, strict=True) if x is not None

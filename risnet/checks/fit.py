@@ -155,10 +155,10 @@ def lacks_direct_path(problem: AnyProblem, fit: Fit) -> Tensor:
         inside = abs2(x.unflatten(2, span.shape[1:3]).transpose(1, 2) @ span).sum((1, 2, 3))
         return inside / slots.clamp(min=1), (abs2(x).sum((1, 2)) - inside) / (T - slots).clamp(min=1)
 
-    (inside, outside), fitted = (
-        inside_and_outside(fit.residual),
-        inside_and_outside(fit.reflected - fit.residual),
-    )
+    # An estimate that was shrunk toward zero has left its own signal in the residual.
+    own = fit.reflected - fit.residual
+    gain = ((own.conj() * fit.reflected).real.mean((1, 2)) / (mean_power(own) + 1e-300)).clamp(min=1)
+    (inside, outside), fitted = map(inside_and_outside, (fit.reflected - in_units(own, gain), own))
     # Patterns with a mean put more of the reflection, and so of its error, along the pilots.
     usual = outside.maximum(M * fit.noise) * (fitted[0] / (fitted[1] + 1e-300)).clamp(min=1)
     return inside > (1.3 + 6 * (M * slots).rsqrt()) * usual + _UNRESOLVED * M * fit.signal

@@ -202,7 +202,8 @@ class Tracker:
         with exact_products(problem.Y) as dtype:
             found = attempt(move(problem, dtype=dtype))
         estimate = judged(problem, found.estimate.in_precision(problem.Y.dtype))
-        if self.mend and estimate.verdict in _UNEXPLAINED and (alone := joint(problem)).faults.interferers:
+        doubtful = self.mend and estimate.verdict in _UNEXPLAINED and bool(joint.suits(problem))
+        if doubtful and (alone := joint(problem)).faults.interferers:
             return Step(None, judged(problem, alone), False)
         return found._replace(estimate=estimate)
 

@@ -1,6 +1,7 @@
 """`joint` finds a radio's faults, mends them, and says what it found."""
 
 import functools
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -223,7 +224,6 @@ def test_nan_and_dead_antennas_are_left_out_and_named(estimator):
     assert mean_db(result, truth | {"H_RB": truth["H_RB"] * alive})["cascade"] < -20 and result.trusted.all()
 
 
-@pytest.mark.filterwarnings("always::risnet.ResultWarning")
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 def test_the_commands_tell_of_the_faults_store_them_and_configure_for_them(command, suffix):
     faults = UNEVEN | {"lost_share": 0.03, "dc_offset_db": -10, "offset_turns": 0.2, "dead_share": 0.1}
@@ -236,6 +236,7 @@ def test_the_commands_tell_of_the_faults_store_them_and_configure_for_them(comma
         stored["lost_slots"].shape == ((2, 120) if suffix == "npz" else (120, 2)) and stored["tested"].all()
     )
     assert stored["format_version"] == 3
+    warnings.simplefilter("always", risnet.ResultWarning)
     assert "measured at 4 phases" in command("configure", f"input=r.{suffix}", "output=c.npz")
     text = command("configure", f"input=r.{suffix}", "bits=2", "output=c.npz")
     assert "fitted response" in text and "Ignored" not in text and "measured at" not in text

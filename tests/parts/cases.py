@@ -98,9 +98,11 @@ def soaked(*batches):
 
     def run(seed):
         results = (risnet.Joint()(random_sample(0, index).problem) for index in batches)
-        return {
-            "broken": 100.0 * torch.cat([x.diverged | ~x.H_UR.var.isfinite().all((1, 2)) for x in results])
-        }
+        sums = (
+            x.H_UR.var.sum((1, 2)) + x.H_RB.var.sum((1, 2)) + x.predicted_nmse["cascade"] + 1 / ~x.diverged
+            for x in results
+        )
+        return {"broken": 100.0 * ~torch.cat([*sums]).isfinite()}
 
     return run
 

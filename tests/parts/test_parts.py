@@ -80,6 +80,7 @@ PARTS = {
     "its floor ε": Part({"layer._SOFTENING": 0}, "35 dB"),
     "the log-determinant, (9)": Part(untrained(log_det_gain=0), "4x4, T = 16, H_bar"),
     "its weights c": Part({"ambiguity.log_det_gradient": unweighted}, "Wang"),
+    "its cap on the degrees of freedom": Part({"layer._MOST_FREEDOM": 1e30}, "soak", "broken"),
     "factors on small surfaces": Part({"state._SMALL_SURFACE": 0}, "three-phase protocol"),
     "two refits in the first layers": Part({"layer._EAGER_LAYERS": 0}, "Lin"),
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),

@@ -126,8 +126,8 @@ def test_it_recovers_from_a_change_and_does_not_trust_the_blocks_between(what, s
 def test_a_short_block_of_the_same_link_is_no_change_of_it():
     """The pilots' span, which is projected out of a block, takes most of a short one."""
     scenario = replace(WALK, K=12, T=120, slow_clusters=1, user_clusters=8, inverse_noise_db=110)
-    long, units = block_of(scenario.sample(1).problem, None)
-    short = block_of(replace(scenario, T=15).sample(1, first=1).problem, units)[0]
+    long, units = block_of(scenario.sample(1).problem, None, True)
+    short = block_of(replace(scenario, T=15).sample(1, first=1).problem, units, True)[0]
     assert short.data.span.any() and not link_changed([long], short)
 
 

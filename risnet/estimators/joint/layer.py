@@ -22,6 +22,8 @@ _EAGER_LAYERS = 3
 # For conjugate gradients this share of the users' error counts as noise, which bounds the condition number.
 # A band has far more unknowns for each measurement.
 _SOFTENING, _BAND_SOFTENING = 0.005, 0.05
+# The data's degrees of freedom run away where a prior is wrong: at most this multiple of the probes' counts.
+_MOST_FREEDOM = 1.5
 # The most power of the cascade, as a multiple of what Y's power suggests.
 _MOST_POWER = 10.0
 
@@ -44,9 +46,9 @@ def linearisation_error(model: Model, state: State, gain: Tensor) -> Tensor:
 
 
 def tilt_of(model: Model, state: State, energy: Tensor) -> Tensor:
-    """(9) as spectra (B, V, N), from each vector's `energy` (B, V) under its prior."""
+    """(9) as spectra (B, V, N), from each vector's `energy` (B, V, 1 + n) under its prior."""
     data, grid = model.data, model.grid
-    freedom = energy * model.present
+    freedom = energy[..., 0].minimum(_MOST_FREEDOM * energy[..., 1:].mean(-1)) * model.present
     # A vector informs the other channel only through entries of Z that it does not use up itself.
     leftover = abs2(state.innovations[:, :, 1:]).mean(2)
     leftover = leftover / (leftover.sum((1, 2), True) + 1e-30)
@@ -69,7 +71,7 @@ def solve(
     base = _beside(grid.to_spectrum(old.mean - model.centre), simulated)
     residual = _beside(model.data.Z - operator.output, noise.sample(probes.slots, probes.signatures))
     guess, score = prior(old.extrinsic + _beside(torch.zeros_like(base[:, :, 0]), simulated))
-    tilt = tuning.log_det_gain * tilt_of(model, old, (guess[:, :, 0].conj() * score[:, :, 0]).real.sum(-1))
+    tilt = tuning.log_det_gain * tilt_of(model, old, (guess.conj() * score).real.sum(-1))
     tilt = _beside(tilt, torch.zeros_like(simulated))
     equations = solvers.Equations(operator, noise, prior, grid, residual, base, tilt)
     if model.factorises:

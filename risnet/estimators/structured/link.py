@@ -22,7 +22,7 @@ class Data(NamedTuple):
         Y: (B, M, T).  X: (B|1, K, T).  H_bar: (B|1, M, L).  phases: (B|1, L, T) or None.
         A_B: (1, M, M') and A_R: (1, L, L'), steering vectors with unit-modulus entries.
         clear: (B,) from 0 to 1, how far the signal stands above the noise.
-        alive: (B, M, 1) the antennas that work, and so have a fast part; None if all do.
+        alive: (B, M, 1) the antennas that work, and so have a fast part; None if all are known to.
     """
 
     Y: Tensor

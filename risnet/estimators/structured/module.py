@@ -226,6 +226,8 @@ class Structured(Estimator):
             noise = torch.where(at_floor & (known >= 0), known.minimum(noise), noise)
         progress(len(noise))
         estimate = Estimate(channels, converged, iterations, diverged, noise, predicted, noise_seen=seen)
+        if not self.fixed_depth:  # The posterior knows nothing of layers that crawl.
+            test = test._replace(factor=test.factor.where(converged | (test.ratio > 0), test.factor.square()))
         estimate = error_bars.corrected(estimate, test, rough, hidden)
         if history:
             means[-1] = {name: estimate.means[name] for name in means[-1]}
@@ -273,7 +275,8 @@ def normalise(
     noise = (noise / Y_unit.square()).clamp(min=least_noise(X.to(dtype), L)).expand(B)
     clear = (K * L / noise.detach() / _CLEAR_SNR - 1).clamp(_LEAST_CLEAR, 1)
     data = Data(in_units(Y, 1 / Y_unit), X, H_bar, phases, A_B, A_R, anchor(H_bar, phases, K), clear)
-    if not bool((alive := Y.any(2, True)).all()):
+    alive = Y.any(2, True)
+    if not (on_host(Y) and bool(alive.all())):
         data = data._replace(H_bar=H_bar * alive, alive=alive)
     return in_precision(data, dtype), Units(H_unit, U_unit, Y_unit), noise.to(dtype.to_real()), seen
 
