@@ -53,7 +53,7 @@ _FAR_WORSE = 4.0
 # With a fast part of this share of H_bar's power, a wrong cascade can explain Y as well as the true one.
 _FAR = 0.5
 # Below so many entries of Y the lower limit always holds. Without a test, a fault would show only if the
-# noise is given or measured, and the entries are so many times the users' unknowns.
+# noise is given or measured, and the measurements are so many times the users' unknowns.
 _FEW_ENTRIES, _SPARE = 128, 2
 # Random patterns leave no more than this share of the directions dark, unless they are very few.
 _MOST_DARK = 0.03
@@ -114,6 +114,17 @@ def _limit(problem: AnyProblem, tested: Tensor) -> Tensor:
     return limit.masked_fill(by_prior & ~tested | (problem.Y[0].numel() < _FEW_ENTRIES), _OF_USE_UNTESTED)
 
 
+def _too_small(problem: AnyProblem, fit: Fit, fits_priors: bool) -> Tensor:
+    """(B,) whether a fault could pass for the channels, unless there is a test.
+
+    Antennas beyond the link's rank hear the same, and an unknown link may have only one row.
+    """
+    (M, L, _, T), few = sizes_of(problem), problem.Y[0].numel() < _FEW_ENTRIES
+    measured = subcarriers_in(problem) * T * (1 if lacks_link(problem) else min(M, L))
+    small = few or (fits_priors and lacks_link(problem) and L < _RESOLVING)
+    return (~fit.known & few) | (small and measured <= _SPARE * unknowns(problem))
+
+
 def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_factors: bool) -> Tensor:
     """(B,) the predicted NMSE. Unless a test or enough elements bear it out, white-prior LMMSE must."""
     if isinstance(problem, AngularProblem):  # Its priors are given, so its variances have a meaning.
@@ -169,8 +180,7 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
         phases_of(problem),
     )
     weak = ~(_expected_error(problem, estimate, fit, own_factors) < limit)
-    if (entries := problem.Y[0].numel()) < _FEW_ENTRIES:
-        weak |= ~estimate.tested & (~fit.known | (entries <= _SPARE * unknowns(problem)))
+    weak |= ~estimate.tested & _too_small(problem, fit, "cascade" in predicted)
     broken = ~mean_power(fit.residual).isfinite()
     found = {
         Reason.DIVERGED: broken if estimate.diverged is None else broken | estimate.diverged,

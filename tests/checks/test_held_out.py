@@ -38,13 +38,13 @@ def test_an_eighth_of_the_patterns_is_held_out_wherever_they_recur():
     assert [held_slots(patterns[..., :16], heard[:, :16], least).sum() for least in (2, 3)] == [2, 0]
 
 
-@pytest.mark.parametrize("worse", [0.1, 1, 30])
-def test_the_ratio_is_the_error_over_what_was_expected(worse):
+@pytest.mark.parametrize("worse", [0.001, 0.2, 1, 30])
+def test_the_ratio_is_the_error_over_what_was_expected_and_at_least_a_tenth(worse):
     torch.manual_seed(0)
     signal, ones = 30 * normal(1, 2, 4000), torch.ones(1, 2, 4000).double()
     observed, predicted = signal + 0.1 * normal(1, 2, 4000), signal + worse**0.5 * normal(1, 2, 4000)
     test = validation(observed, predicted, 0.01 * ones, ones, ones[:, 0] > 0, torch.tensor([False]))
-    assert float(test.ratio) == pytest.approx(worse, rel=0.2) and test.gain > 0.999
+    assert float(test.ratio) == pytest.approx(max(worse, 0.1), rel=0.2) and test.gain > 0.999
 
 
 @pytest.mark.parametrize("estimator", ["joint", "structured"])

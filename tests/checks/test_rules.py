@@ -11,7 +11,8 @@ from risnet.estimators.error_bars import hidden_factors
 from risnet.experiments import soak
 
 pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
-# Batches of `risnet soak seed=1` in which, without that rule, a draw above 0 dB is trusted.
+# Batches of `risnet soak`, of seed 1 unless a seed follows, in which without that rule a draw above 0 dB
+# is trusted.
 BATCHES = {
     "a lower limit for a small surface without a test": (280, "structured"),
     "a lower limit for few entries": (367, "structured"),
@@ -21,13 +22,15 @@ BATCHES = {
     "in it, the fast part stays from slot to slot": (345, "structured"),
     "few entries need a known noise": (192, "joint"),
     "and some to spare": (46, "joint"),
+    "of which antennas beyond the link's rank are none": (541, "structured", 0),
+    "without H_bar, a small surface needs slots to spare": (283, "joint", 0),
 }
 
 
 @pytest.mark.parametrize("rule", BATCHES)
 def test_a_rule_keeps_a_failure_from_being_trusted(rule):
-    index, estimator = BATCHES[rule]
-    tally = soak.tally_of(estimator, soak.random_sample(1, index, faulty=soak.is_faulty(index)))
+    index, estimator, seed, *_ = *BATCHES[rule], 1
+    tally = soak.tally_of(estimator, soak.random_sample(seed, index, faulty=soak.is_faulty(index)))
     assert tally.failed > 0 and tally.faults == 0
 
 
