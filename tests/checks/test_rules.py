@@ -20,7 +20,7 @@ BATCHES = {
     "white-prior LMMSE bears out an untested prediction": (461, "structured"),
     "it bears out mere variances too": (15, "algorithm1"),
     "in it, the fast part stays from slot to slot": (345, "structured"),
-    "few entries need a known noise": (192, "joint"),
+    "few entries need a known noise": (334, "joint"),
     "and some to spare": (46, "joint"),
     "of which antennas beyond the link's rank are none": (541, "structured", 0),
     "without H_bar, a small surface needs slots to spare": (283, "joint", 0),

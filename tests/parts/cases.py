@@ -82,6 +82,18 @@ def of_further_sites(with_H_bar=False, **changes):
     return run
 
 
+def of_further_bands(seed):
+    """Eight further ray-traced links, on 64 subcarriers."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder := beside_the_checkout("sites"))
+        suite = [*runpy.run_path(folder / "radios.py")["suite"]("ofdm", seed=seed + 1).values()]
+    named = ("ris_shape", "phases", "subcarriers")
+    problems = (risnet.make_problem(x["Y"].astype("c8"), x["X"], **{k: x[k] for k in named}) for x in suite)
+    return concatenate(
+        [measures(risnet.Joint()(problem), x) for problem, x in zip(problems, suite, strict=True)]
+    )
+
+
 def of_uncalibrated_sites(seed):
     """The further links with a line of sight, with fixed errors at the elements and the antennas."""
     with pytest.MonkeyPatch.context() as patch:
@@ -246,6 +258,7 @@ CASES = {
         ),
         6,
     ),
+    "further sites, band": of_further_bands,
     "band, -10 dB": estimated(
         replace(BAND, M=4, K=2, T=128, subcarriers=16, inverse_noise_db=-10), 6, mend=False
     ),

@@ -159,6 +159,7 @@ PARTS = {
         "band, wide combs",
         "optimism",
     ),
+    "band: a delay's odds, (33)": Part({"new_waves._ODDS": (0, 1)}, "further sites, band"),
     "band: weak paths, (34)": Part({"band_paths.by_waves": lambda beams, *_: 0 * beams[:, :, 0]}, "band"),
     "band: a direct path by its delay, (35)": Part(
         {".estimators.direct._FALSE_ALARMS": 1e-300}, "band, direct path", "H_direct"

@@ -14,14 +14,23 @@ from risnet.estimators.joint.grid import Grid
 _DISTINCT = 0.05
 # Over a band, so many delays are tried, from half a bin before the best one to half a bin after it.
 _DELAYS = 4
+# A wave is likelier at a delay that has diffuse power. Its odds are these two: a factor on that power over
+# its mean, and the least that any delay has.
+_ODDS = (0.08, 0.001)
 
 
 class Candidate(NamedTuple):
-    """A wave's `frequencies` (B, V, 1, axes), and (B, V, 1) its `significance` κ and `noise` η of (16)."""
+    """A wave's `frequencies` (B, V, 1, axes), and (B, V, 1) the figures of (16).
+
+    Attributes:
+        significance: κ.  noise: η.
+        log_odds: of a wave there beforehand, over those that the threshold assumes.
+    """
 
     frequencies: Tensor
     significance: Tensor
     noise: Tensor
+    log_odds: Tensor | float = 0.0
 
 
 def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:
@@ -48,9 +57,11 @@ def at_best_delay(fit: Waves, score: Tensor, allowed: Tensor | None) -> Candidat
     """
     assert isinstance(fit.base, Diffuse)
     grid, weights, (B, V), S = fit.grid, fit.base.precision, score.shape[:2], fit.grid.slices
+    profile = fit.base.spectrum.unflatten(2, (S, -1)).mean(3)
+    odds = (_ODDS[0] * profile / profile.mean(2, True) + _ODDS[1]).log()
     # Half of each bin's figure is its neighbours', with which a wave off the grid shares its power.
     peaks = abs2(score[:, :, 0]) / fit.precision
-    peaks = peaks.lerp(grid.smooth(peaks), 0.5).unflatten(2, (S, -1)).amax(3)
+    peaks = peaks.lerp(grid.smooth(peaks), 0.5).unflatten(2, (S, -1)).amax(3) + odds
     best = (peaks if allowed is None else peaks.where(allowed, -torch.inf)).argmax(2, True)
     delays = 2 * math.pi / S * (best + torch.linspace(-0.5, 0.5, _DELAYS).to(weights))
     along = Grid(S).steering(delays[..., None])
@@ -59,7 +70,9 @@ def at_best_delay(fit: Waves, score: Tensor, allowed: Tensor | None) -> Candidat
     significance, chosen = each.significance.view(B, V, -1).max(2, keepdim=True)
     frequencies = torch.cat((each.frequencies.view(B, V, -1, 2), delays[..., None]), 3)
     noise = each.noise.view(B, V, -1).gather(2, chosen)
-    return Candidate(frequencies.take_along_dim(chosen[..., None], 2), significance, noise)
+    return Candidate(
+        frequencies.take_along_dim(chosen[..., None], 2), significance, noise, odds.gather(2, best)
+    )
 
 
 def candidate(fit: Waves, score: Tensor, weights: Tensor, delays: Tensor | None) -> Candidate:

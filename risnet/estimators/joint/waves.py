@@ -59,8 +59,8 @@ def refit_waves(fit: Waves, r: Tensor, weights: Tensor, rules: Rules, tuning: Tu
     frequencies = frequencies_of(fit, r, amplitudes, tuning.frequency_step)
     rest, free = r - fit.synthesised(amplitudes), powers == 0
     score = rest * weights[:, :, None]
-    frequency, significance, noise = candidate(fit, score, weights, rules.delays)
-    new = free & (free.cumsum(-1) == 1) & (significance > _threshold(needed, n))
+    frequency, significance, noise, odds = candidate(fit, score, weights, rules.delays)
+    new = free & (free.cumsum(-1) == 1) & (significance + odds > _threshold(needed, n))
     powers, wave = (
         tuning.wave_gain * torch.where(new, (significance - 1) * noise, powers),
         fit.grid.steering(frequency),
