@@ -5,4 +5,5 @@ noise_var: null            # of all users; null is the file's, which is the pilo
 weights: null              # of the users' rates, such as [2,1,1]
 bits: null                 # of each phase; null leaves the phases free
 names: {}                  # your own variables, as in names.H_RB=G
+axes: {}                   # their layout; the downlink's is axes.H_RB=LM axes.H_UR=KL axes.H_direct=KM
 device: auto

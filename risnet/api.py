@@ -11,6 +11,7 @@ from torch import nn
 
 import risnet.baselines as baselines
 from risnet.checks.concerns import concerns
+from risnet.checks.surface import swapped_sides
 from risnet.checks.trust import judged
 from risnet.control.rate import check_snr
 from risnet.control.search import Configuration, configuration
@@ -54,13 +55,15 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
 }
 
 
-def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arrays: Any) -> AnyProblem:
+def make_problem(
+    Y: Any, X: Any = None, H_bar: Any = None, ris_shape: Any = None, **arrays: Any
+) -> AnyProblem:
     """A checked, batched problem from tensors or arrays, in the precision and on the device of Y.
 
     Args:
-        Y: (M, T) or (B, M, T).  X: (K, T) or (B, K, T).
+        Y: (M, T) or (B, M, T).  X: (K, T) or (B, K, T). None is one user with a pilot of 1.
         H_bar: (M, L) or (B, M, L). It may be None if there are `phases` that vary.
-        ris_shape: (L1, L2).
+        ris_shape: (L1, L2), or L for a line.
         arrays: `noise_var`, `H_direct` (M, K), `phases` (L, T), `bs_shape`, `bs_spacing` and
             `ris_spacing`; or, in place of H_bar and ris_shape, the angular form: `H_0`,
             `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
@@ -68,6 +71,10 @@ def make_problem(Y: Any, X: Any, H_bar: Any = None, ris_shape: Any = None, **arr
     With `subcarriers`, the F offsets from an optional `carrier`, it is wideband: Y is (F, M, T) or
     (B, F, M, T), and the other arrays may have that axis too. Beside a Y with draws, three axes are
     (B, rows, columns).
+
+    `axes` names any other layout by letters, as in {"Y": "MTQ", "phases": "QL"}: B draws, F subcarriers,
+    M antennas, K users, L elements, T slots, Q patterns, and 2 for real and imaginary parts. With `states`,
+    a list of coefficients or a number of even steps, `phases` holds the numbers of the elements' states.
     """
     return from_arguments({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
 
@@ -96,7 +103,7 @@ def _chosen(
 
 def estimate(
     Y: Any,
-    X: Any,
+    X: Any = None,
     H_bar: Any = None,
     ris_shape: Any = None,
     *,
@@ -132,7 +139,7 @@ def estimate(
         raise InputError("an oracle needs the true H_RB: call the module on a problem that has it as H_bar")
     with torch.no_grad():
         result = judged(problem, chosen(problem), chosen)
-    for concern in concerns(problem, result).values():
+    for concern in (*concerns(problem, result).values(), *swapped_sides(problem, result)):
         warnings.warn(concern, ResultWarning, stacklevel=2)
     result = assembled.whole(result)
     return result if assembled.batched else map_tensors(lambda x: x[0], result)
@@ -140,7 +147,7 @@ def estimate(
 
 def calibrate(
     Y: Any,
-    X: Any,
+    X: Any = None,
     phases: Any = None,
     ris_shape: Any = None,
     *,
@@ -154,7 +161,7 @@ def calibrate(
         Y: (blocks, M, T).  X: (K, T) or (blocks, K, T).  phases: (L, T) or (blocks, L, T).
         device: where to compute and return; None is the device of Y.
         mend: as in `Joint`.
-        arrays: `noise_var`, `H_direct` and the geometry, as in `make_problem`.
+        arrays: `noise_var`, `H_direct`, the geometry, `axes` and `states`, as in `make_problem`.
     """
     if "H_bar" in arrays:
         raise InputError("calibration takes no H_bar: it learns one")
@@ -189,6 +196,7 @@ def configure(
     weights: Any = None,
     bits: int | None = None,
     subcarriers: Any = None,
+    axes: Mapping[str, str] | None = None,
 ) -> Configuration:
     """The surface's phases and the precoder for the highest downlink `sum_rate`, without gradients.
 
@@ -203,14 +211,16 @@ def configure(
         bits: the phases are multiples of 2 pi / 2^bits. None leaves them free.
         subcarriers: says that arrays of three axes are (F, rows, columns). An estimate knows its own.
             A wideband draw gets one `theta` and a precoder for each subcarrier, whose mean power is `power`.
+        axes: as in `make_problem`. The downlink's layout is {"H_RB": "LM", "H_UR": "KL", "H_direct": "KM"}.
     """
     check_link_options(power, bits)
     arrays = arrays_of(channels)
     if H_direct is not None:
         arrays.pop("H_direct_var", None)
-    link, batched = downlink(
+    link, laid = downlink(
         arrays | arrays_of({"noise_var": noise_var, "H_direct": H_direct, "subcarriers": subcarriers}),
         bits=bits,
+        axes=axes,
     )
     if H_direct is not None and link.response is not None and "H_direct" in arrays:
         warnings.warn(
@@ -221,4 +231,4 @@ def configure(
         )
     check_snr(link, power)
     found = configuration(link, power, check_weights(weights, link.H_UR.shape[-1]), bits)
-    return found if batched else map_tensors(lambda x: x[0], found)
+    return found if laid.batched else map_tensors(lambda x: x[0], found)

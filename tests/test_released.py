@@ -49,7 +49,11 @@ def test_a_program_of_the_second_release_and_its_files_give_their_figures(tmp_pa
 def test_arguments_keep_their_names_order_and_defaults(release, name):
     released = SURFACES[release]["signatures"][name]
     parameters = inspect.signature(reduce(getattr, name.split("."), risnet)).parameters.values()
-    today = {p.name + ("" if p.default is p.empty else f"={p.default!r}"): p for p in parameters}
+    # An argument that was required may have gained a default.
+    today = {
+        p.name + ("" if p.default is p.empty or p.name in released else f"={p.default!r}"): p
+        for p in parameters
+    }
     by_position = [text for text, p in today.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
     assert set(released) <= set(today) and by_position[: len(released)] == released[: len(by_position)]
     assert all(

@@ -18,6 +18,7 @@ normalisation: per_user    # or joint
 power_spread_db: 0.0       # between the strongest and the weakest user
 phases: constant           # or random, dft, quantised, on_off
 phase_bits: 2
+rounds: false              # each pattern is held while the users send K orthogonal pilots
 bs_shape: null             # (M1, M2) of a planar base station; null is a line
 bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
 ris_spacing: 0.5

@@ -11,6 +11,7 @@ ris_shape: [8, 8]
 inverse_noise_db: 15.0     # here the SNR per entry
 phases: random             # or constant, dft, quantised, on_off
 phase_bits: 2
+rounds: false              # each pattern is held while the users send K orthogonal pilots
 bs_shape: null             # (M1, M2) of a planar base station; null is a line
 bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
 ris_spacing: 0.5

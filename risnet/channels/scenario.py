@@ -14,9 +14,9 @@ from risnet.channels.radio import Radio, RadioOptions
 from risnet.channels.seeds import Seed, Stream, stack
 from risnet.core.arrays import HALF_WAVELENGTH, Array
 from risnet.core.band import Band, places_of
-from risnet.core.errors import InputError, check_choice, check_count, check_flags, check_number, check_pair
+from risnet.core.errors import InputError, check_choice, check_count, check_flags, check_number, check_shape
 from risnet.core.limits import check_size
-from risnet.core.phases import PATTERNS, draw_phases
+from risnet.core.phases import PATTERNS, dft_columns, draw_phases
 from risnet.core.problem import (
     GEOMETRY,
     Design,
@@ -54,7 +54,7 @@ class Scenario(ABC):
 
     def __post_init__(self) -> None:
         self._counts("M", "K", "T")
-        object.__setattr__(self, "ris_shape", check_pair("scenario.ris_shape", self.ris_shape))
+        object.__setattr__(self, "ris_shape", check_shape("scenario.ris_shape", self.ris_shape))
         check_number("scenario.inverse_noise_db", self.inverse_noise_db, -300, math.inf, "[]")
 
     def _counts(self, *names: str, least: int = 1) -> None:
@@ -130,6 +130,7 @@ class PhysicalScenario(Scenario, RadioOptions):
 
     Attributes:
         phases: names a pattern; `phase_bits` serves `quantised`.
+        rounds: each pattern is held for K slots, in which the users send the rows of a DFT matrix.
         bs_shape, bs_spacing, ris_spacing: the arrays `bs` and `ris`. A `bs_shape` of None is a line.
         direct_db: adds a Rayleigh direct path to Y, this much stronger than each user's reflection
             under random phases. The problem does not tell of it.
@@ -144,6 +145,7 @@ class PhysicalScenario(Scenario, RadioOptions):
 
     phases: str = "constant"
     phase_bits: int = 2
+    rounds: bool = False
     bs_shape: tuple[int, int] | None = None
     bs_spacing: Spacing = HALF_WAVELENGTH
     ris_spacing: Spacing = HALF_WAVELENGTH
@@ -167,7 +169,7 @@ class PhysicalScenario(Scenario, RadioOptions):
             object.__setattr__(self, name, value)
         if self.direct_db is not None:
             check_number("scenario.direct_db", self.direct_db, -200, 200)
-        check_flags(give_H_bar=self.give_H_bar)
+        check_flags(give_H_bar=self.give_H_bar, rounds=self.rounds)
         check_choice("scenario.sequence", self.sequence, (None, "site", "motion"))
         check_number("scenario.block_s", self.block_s)
         self._check_band()
@@ -276,6 +278,10 @@ class PhysicalScenario(Scenario, RadioOptions):
     def _design(self, seed: Seed) -> Design:
         phases = draw_phases(self.phases, self.L, self.T, self.phase_bits, seed.generator("phases"))
         X = self._pilots(seed)
+        if self.rounds:
+            slots = np.arange(self.T)
+            X = np.broadcast_to(dft_columns(self.K, slots % self.K), X.shape).copy()
+            phases = None if phases is None else phases[:, slots // self.K]
         if self.band is not None:
             own = (np.array(places_of(self.band))[:, None] - np.arange(self.K)) % self.comb == 0
             X = X * own[..., None] * self.comb**0.5

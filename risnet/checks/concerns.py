@@ -31,6 +31,9 @@ _REMEDIES = {
     Reason.CONJUGATE_Y: "Conjugate Y, or both X and the phases. A transpose with ' in MATLAB conjugates",
     Reason.LATE_PHASES: "Drop the first pattern, and the last slot of Y and X",
     Reason.EARLY_PHASES: "Drop the last pattern, and the first slot of Y and X",
+    Reason.REAL_Y: "Give complex numbers, or name the axis of their two parts, as in axes.Y=MT2",
+    Reason.MAGNITUDES: "The channels cannot be found from those: give the complex samples",
+    Reason.RAMP: "One user needs no X: drop it, with names.X=null. A true ramp can go into the phases",
 }
 
 

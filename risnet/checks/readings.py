@@ -8,7 +8,7 @@ from torch import Tensor
 from risnet.core.algebra import eigen, row_space
 from risnet.core.band import side_by_side
 from risnet.core.power import abs2, in_units, mean_power
-from risnet.core.problem import Problem
+from risnet.core.problem import AnyProblem, Problem, phases_of
 from risnet.core.reasons import Reason
 from risnet.estimators.joint.engine import matched, on_grid
 
@@ -16,6 +16,42 @@ from risnet.estimators.joint.engine import matched, on_grid
 _BETTER, _DEVIATIONS = 1.5, 6.0
 # The variance of |x|⁴ / 2 for a unit Gaussian x.
 _VARIANCE = 5.0
+_ROUNDING = 1e-6
+# So many real entries share a sign by chance once in 30,000 times.
+_BY_NO_CHANCE = 16
+# So many real pilots are in order by chance once in 20,000 times.
+_SHORTEST_RAMP = 8
+
+
+def has_complex_input(problem: AnyProblem) -> Tensor:
+    """(B|1,) whether the pilots or the phases are complex, beyond the rounding in exp(jπ)."""
+    X, phases = problem.X, phases_of(problem)
+    first, second = (
+        x.imag.abs().flatten(1).amax(1) > _ROUNDING * x.abs().flatten(1).amax(1)
+        for x in (X, X if phases is None else phases)
+    )
+    return first | second
+
+
+def has_one_sign(Y: Tensor) -> Tensor:
+    """(B,) whether a real Y is like magnitudes or levels, which noise or a change of phase would upset."""
+    return (Y.real >= 0).flatten(1).all(1) | (Y.real <= 0).flatten(1).all(1)
+
+
+def real_reading(problem: AnyProblem) -> Tensor:
+    """(B,) the `Reason` that says what a real Y or X looks like, or 0. With all else real, Y may be right.
+
+    No test on slots could refute a ramp: it is near enough to a constant pilot to fit, at a wrong scale.
+    """
+    real = ~problem.Y.imag.flatten(1).any(1) & problem.Y.flatten(1).any(1)
+    found = (real & has_complex_input(problem)).to(torch.int8) * Reason.REAL_Y
+    if problem.X.shape[-1] >= _SHORTEST_RAMP:
+        steps = problem.X.real.diff().sign().flatten(1)
+        ramp = ~problem.X.imag.flatten(1).any(1) & (steps.sum(1).abs() == steps.shape[1])
+        found = found.masked_fill(ramp, Reason.RAMP)
+    return found.masked_fill(
+        real & has_one_sign(problem.Y) & (problem.Y[0].numel() >= _BY_NO_CHANCE), Reason.MAGNITUDES
+    )
 
 
 def _others(problem: Problem) -> Iterator[tuple[Reason, Problem]]:

@@ -15,7 +15,7 @@ from risnet.checks.identifiability import (
     unknowns,
     white_error,
 )
-from risnet.checks.readings import better_reading
+from risnet.checks.readings import better_reading, real_reading
 from risnet.core.devices import on_host
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
@@ -245,7 +245,8 @@ def judged(problem: AnyProblem, estimate: Estimate, by: Estimator | None = None)
         )
     if not estimate.channels.keys() >= set(needed):  # Half an estimate cannot be held against Y.
         return estimate._replace(verdict=torch.full_like(estimate.converged, Reason.MISFIT, dtype=torch.int8))
-    verdict = _verdicts(problem, estimate, by)
+    real = real_reading(problem)
+    verdict = real.where(real > 0, _verdicts(problem, estimate, by))
     void = torch.isin(verdict, verdict.new_tensor(_VOID_PREDICTION))
     predicted = estimate.predicted_nmse and {
         name: x.masked_fill(void, 1) for name, x in estimate.predicted_nmse.items()

@@ -33,7 +33,9 @@ def run(overrides: list[str]) -> None:
     config = load_config("configure", overrides)
     source, device = Path(config["input"]), resolve_device(config["device"])
     check_link_options(config["power"], config["bits"])
-    link, batched, unused = read_downlink(source, config["noise_var"], config["names"], config["bits"])
+    link, laid, unused = read_downlink(
+        source, *(config[key] for key in ("noise_var", "names", "bits", "axes"))
+    )
     check_snr(link, config["power"])
     (B, *band, M, L), K = link.H_RB.shape, link.H_UR.shape[-1]
     weights, output = (
@@ -44,6 +46,8 @@ def run(overrides: list[str]) -> None:
     direct = "with" if bool(link.H_direct.any()) else "without"
     sizes = f"M={M}, K={K}, L={L}" + "".join(f", F={F}" for F in band)
     print(f"{source}: {B} draw{'s' * (B > 1)} with {sizes}, {direct} a direct path", flush=True)
+    for note in laid.notes:
+        print(note)
     if link.response is not None:
         print("The elements are taken to have the fitted response. theta is what to set them to.")
     if ignored := [name for name in unused if not name.startswith(_OF_A_RESULT)]:
@@ -53,7 +57,7 @@ def run(overrides: list[str]) -> None:
     found = move(configuration(move(link, device), config["power"], weights, config["bits"]), "cpu")
     seconds = time.perf_counter() - start
     settings = {key: config[key] for key in ("power", "noise_var", "weights", "bits")}
-    save_configuration(output, found, {"risnet": __version__, **settings}, batched)
+    save_configuration(output, found, {"risnet": __version__, **settings}, laid.batched)
     kind = "Mean sum rate" if weights is None else "Mean weighted sum rate"
     kind += " over the band" * len(band)
     rate = float(found.sum_rate.mean())

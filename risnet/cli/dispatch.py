@@ -10,7 +10,7 @@ from typing import Any
 
 from risnet import __version__
 from risnet.cli.help import COMMANDS, command_help, overview
-from risnet.core.errors import InputError
+from risnet.core.errors import InputError, UnknownOptionError
 from risnet.core.interrupts import Interrupted, signals_interrupt
 
 
@@ -36,7 +36,12 @@ def _run(arguments: list[str]) -> int:
         from risnet.core.devices import keep_freed_memory  # PyTorch is slow to import.
 
         keep_freed_memory()
-        return importlib.import_module(f"risnet.cli.{command}").run(overrides) or 0
+        try:
+            return importlib.import_module(f"risnet.cli.{command}").run(overrides) or 0
+        except UnknownOptionError as error:
+            from risnet.config.own import files_with
+
+            raise InputError(": ".join([*files_with(error.option, overrides)[:1], str(error)])) from None
     return 0
 
 

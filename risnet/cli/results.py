@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from risnet.api import default_estimator
 from risnet.checks.concerns import concerns
+from risnet.checks.surface import swapped_sides
 from risnet.cli import faults
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
@@ -72,6 +73,8 @@ def read_input(
     print(f"{source}: {B} {unit}{'s' * (B > 1)} with {described(assembled.sample.problem)}")
     if renamed:
         print(f"Read {', '.join(f'{name} as {key}' for key, name in renamed.items())}")
+    for note in assembled.notes:
+        print(note)
     if ignored := ignored + unused[:1]:
         print(f"Ignored variables: {', '.join(ignored[:12])}{', ...' * (len(ignored) > 12)}")
     return assembled
@@ -196,5 +199,5 @@ def report(
     _print_errors(errors, predicted)
     print(f"Trusted: {int(result.trusted.sum())} of {B} draw{'s' * (B > 1)}.{faults.basis_of(result)}")
     print(f"Wrote {output}", flush=True)
-    for concern in concerns(problem, result).values():
+    for concern in (*concerns(problem, result).values(), *swapped_sides(problem, result)):
         warnings.warn(concern, ResultWarning, stacklevel=1)

@@ -39,6 +39,8 @@ _NEVER_NULL = (
     "scenario.path",
     "names",
     "scenario.names",
+    "axes",
+    "scenario.axes",
 )
 
 
@@ -155,7 +157,7 @@ def load_config(command: str, overrides: Sequence[str] = ()) -> Config:
             continue
         elif key.lstrip("+") == "experiment":
             override = f"{key}={_option('experiment', command, value)}"
-        elif name := re.fullmatch(r"\+*((?:scenario\.)?names)\.\w+", key):
+        elif name := re.fullmatch(r"\+*((?:scenario\.)?(?:names|axes))\.\w+", key):
             # Setting the parent refuses it where nothing would read it.
             passed += [f"{name[1]}={{}}", f"++{key.lstrip('+')}=null"]
             paths += [(key.lstrip("+"), _file_name(value))] * (value != "null")

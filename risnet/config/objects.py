@@ -1,5 +1,6 @@
 """The objects that a config names."""
 
+import inspect
 import re
 import sys
 from pathlib import Path
@@ -7,10 +8,10 @@ from typing import Any
 
 import torch
 from hydra.errors import InstantiationException
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 
 from risnet.config.compose import Config
-from risnet.core.errors import InputError, check_choice
+from risnet.core.errors import InputError, UnknownOptionError, check_choice
 from risnet.estimators.adapter import as_estimator
 from risnet.estimators.base import Estimator
 
@@ -24,6 +25,19 @@ def _literal(value: Any) -> Any:
     if isinstance(value, list):
         return [_literal(item) for item in value]
     return Path(value) if isinstance(value, str) and "${" in value else value
+
+
+def _unknown(option: str, name: str, node: Config) -> UnknownOptionError:
+    """The refusal of an `option` of the target of that `name`, and of any other that it does not take."""
+    parameters = inspect.signature(get_object(name)).parameters.values()
+    known = [x.name for x in parameters if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)]
+    given = [key for key in node if key != option and key[0] != "_"] * (node.get("_target_") == name)
+    if any(x.kind == x.VAR_KEYWORD for x in parameters):
+        known = list(dict.fromkeys(known + given))
+    unknown = ", ".join(repr(key) for key in (option, *given) if key not in known)
+    error = UnknownOptionError(f"unknown option {unknown} for {name}: it takes {', '.join(known) or 'none'}")
+    error.option = option
+    return error
 
 
 def built(node: Config) -> Any:
@@ -40,8 +54,12 @@ def built(node: Config) -> Any:
             raise InputError(
                 f"cannot import {name}: {(cause or error).__cause__ or cause or error}"
             ) from None
-        if isinstance(cause, TypeError) and re.search("unexpected keyword|missing . required", str(cause)):
-            raise InputError(f"unknown or missing option for {name}: {cause}") from None
+        if isinstance(cause, TypeError) and (
+            key := re.search("unexpected keyword argument '(.*?)'", str(cause))
+        ):
+            raise _unknown(key[1], str(name), node) from None
+        if isinstance(cause, TypeError) and (keys := re.search("missing .* required .*?: (.*)", str(cause))):
+            raise InputError(f"{name} needs a value for {keys[1]}") from None
         raise cause from None
 
 

@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +62,12 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}, line {line}: {error.problem}") from None
     except (yaml.YAMLError, OmegaConfBaseException) as error:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def files_with(option: str, overrides: Sequence[str]) -> list[str]:
+    """Those of the YAML files on a command line that set an `option`, at any depth."""
+    files = (Path(x.partition("=")[2].strip("'\"")).expanduser() for x in overrides if is_file(x))
+    return [str(file) for file in files if file.is_file() and f"'{option}': " in repr(read_yaml(file))]
 
 
 def check_experiment(

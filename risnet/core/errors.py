@@ -14,8 +14,31 @@ class MissingError(InputError):
     """An array that is needed is absent."""
 
 
+class UnknownOptionError(InputError):
+    """A config has an `option` that its target does not take."""
+
+    option = ""
+
+
 class ConstantPhasesError(InputError):
     """There is neither H_bar nor phases that vary."""
+
+
+class Complaints(list[InputError]):
+    """Keeps the `InputError` of each block that it is entered for, so that one refusal can name them all."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> bool:
+        if isinstance(error, InputError):
+            self.append(error)
+        return isinstance(error, InputError)
+
+    def raise_any(self) -> None:
+        """Raise them as one, of the first one's type."""
+        if self:
+            raise type(self[0])(". Also, ".join(map(str, self))) from None
 
 
 class ResultWarning(UserWarning):
@@ -50,6 +73,11 @@ def check_flags(**flags: Any) -> None:
     for name, value in flags.items():
         if not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, not {value!r}")
+
+
+def check_shape(name: str, value: Any) -> tuple[int, int]:
+    """`check_pair` for an array's sides, where one number is a line."""
+    return check_pair(name, (value, 1) if isinstance(value, Real) else value)
 
 
 def check_pair(name: str, value: Any) -> tuple[int, int]:

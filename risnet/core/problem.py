@@ -10,7 +10,7 @@ from torch import Tensor
 
 from risnet.core.arrays import HALF_WAVELENGTH, Array, check_spacing
 from risnet.core.band import Band, folded, repeated
-from risnet.core.errors import ConstantPhasesError, InputError, check_pair
+from risnet.core.errors import ConstantPhasesError, InputError, check_shape
 from risnet.core.power import abs2
 from risnet.core.records import Extended
 
@@ -185,7 +185,7 @@ def check_geometry(M: int, given: dict[str, Any], prefix: str = "") -> dict[str,
     """The entries of `GEOMETRY` in `given`, as a `Problem` holds them. `prefix` goes before their names."""
     checked: dict[str, Any] = {}
     if given.get("bs_shape") is not None:
-        checked["bs_shape"] = across, up = check_pair(f"{prefix}bs_shape", given["bs_shape"])
+        checked["bs_shape"] = across, up = check_shape(f"{prefix}bs_shape", given["bs_shape"])
         if across * up != M:
             raise InputError(f"{prefix}bs_shape is {across}x{up}, but there are M = {M} antennas")
     for name in given.keys() & {"bs_spacing", "ris_spacing"}:

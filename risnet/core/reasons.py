@@ -27,6 +27,9 @@ class Reason(IntEnum):
     CONJUGATE_Y = 18
     LATE_PHASES = 19
     EARLY_PHASES = 20
+    REAL_Y = 21
+    MAGNITUDES = 22
+    RAMP = 23
 
     @property
     def text(self) -> str:
@@ -56,4 +59,7 @@ _TEXTS = {
     Reason.CONJUGATE_Y: "X and the phases do not fit Y, and both fit conj(Y)",
     Reason.LATE_PHASES: "the phases fit Y one slot earlier than they are given",
     Reason.EARLY_PHASES: "the phases fit Y one slot later than they are given",
+    Reason.REAL_Y: "Y is real under complex pilots or phases, and looks like a real part alone",
+    Reason.MAGNITUDES: "Y is real and of one sign, and looks like magnitudes",
+    Reason.RAMP: "X is real and only rises or falls, like an index or the axis of a plot",
 }

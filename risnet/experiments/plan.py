@@ -75,8 +75,8 @@ def _axis(case: Config, prefix: str, methods: Config) -> tuple[str, list[Any]]:
         raise InputError(f"cannot sweep {parameter!r}: the parameters here are {', '.join(known)}")
     if values is None:
         values = [next(owner[key] for owner in owners if key in owner)]
-        if values == [None] and key == "inverse_noise_db":  # A file's own noise.
-            values = [build(case["scenario"]).inverse_noise_db]
+        if values == [None] and key in ("inverse_noise_db", "T"):  # A file's own.
+            values = [getattr(build(case["scenario"]), key)]
     values = values if isinstance(values, list) else [values]
     if not values or any(values.count(value) > 1 for value in values):
         raise InputError(f"values must list different values of {parameter}, not {values}")
@@ -135,7 +135,8 @@ def points(config: Config) -> list[Point]:
         try:
             scenario = build(point.scenario)
         except InputError as error:
-            raise InputError(f"in the case {point.case}, {error}" if point.case else str(error)) from None
+            error.args = (f"in the case {point.case}, {error}" if point.case else str(error),)
+            raise
         if config["table"] and point.second_parameter:
             raise InputError("table=true averages over one parameter: make cases of second_values")
         if with_rates and (not isinstance(scenario, PhysicalScenario) or scenario.noise_var == 0):

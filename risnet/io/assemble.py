@@ -3,13 +3,13 @@
 import itertools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from risnet.core.errors import InputError, MissingError, ResultWarning, check_choice
+from risnet.core.errors import Complaints, InputError, MissingError, ResultWarning, check_choice
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.problem import (
     BAND,
@@ -21,18 +21,11 @@ from risnet.core.problem import (
     check_geometry,
     check_link_or_phases,
 )
+from risnet.io.layout.axes import MATRICES
+from risnet.io.layout.matrices import Matrices, as_matrices, stated_axes
 from risnet.io.missing import at_live_antennas, without_missing
-from risnet.io.named import (
-    AXES,
-    as_tensor,
-    as_vector,
-    band_from,
-    draws_first,
-    per_draw,
-    subcarriers_second,
-    without_diagonals,
-)
-from risnet.io.suspicions import doubtful_values
+from risnet.io.named import as_tensor, as_vector, band_from, coefficients, per_draw, without_diagonals
+from risnet.io.suspicions import doubtful_phases
 
 
 class _Form(NamedTuple):
@@ -42,14 +35,15 @@ class _Form(NamedTuple):
 
 
 _PHYSICAL = _Form(
-    ("Y", "X", "ris_shape"),
-    ("H_bar", "noise_var", "H_direct", "phases", *GEOMETRY, *BAND),
+    ("Y", "ris_shape"),
+    ("X", "H_bar", "noise_var", "H_direct", "phases", *GEOMETRY, *BAND),
     ("H_RB", "H_UR", "true_H_direct"),
 )
 _ANGULAR = _Form(("Y", "X", "H_0", "A_B", "R"), (*AngularProblem._fields[5:], "H_direct"), ("S", "G"))
 KEYS = tuple(dict.fromkeys(itertools.chain(*_PHYSICAL, *_ANGULAR)))
 TRUTH = (*_PHYSICAL.truth, *_ANGULAR.truth)
-
+# They say how to read the arrays, and are never taken from a file.
+OPTIONS = ("axes", "states")
 
 # The faults that show when a direct path has turned away from the one that was given.
 _TURNING = {"frequency_offsets", "phase_track", "interferers"}
@@ -58,13 +52,15 @@ _TURNING = {"frequency_offsets", "phase_track", "interferers"}
 class Assembled(NamedTuple):
     """The sample, whether the arrays had an axis of draws, and the keys that were used.
 
-    `H_direct` (B|1, M, K) is the direct path that was given, and so taken out of the problem's Y.
+    `H_direct` (B|1, M, K) is the direct path that was given, and so taken out of the problem's Y. `notes`
+    say how the arrays were read.
     """
 
     sample: Sample
     batched: bool
     used: tuple[str, ...]
     H_direct: Tensor | None
+    notes: tuple[str, ...]
 
     def whole(self, estimate: Estimate, always: bool = False) -> Estimate:
         """`estimate`, with the direct path that was given added to any that it found.
@@ -97,32 +93,41 @@ def _form(keys: set[str]) -> _Form:
     angular = keys >= set(_ANGULAR.required) or (
         bool(keys & {"H_0", "A_B"}) and not keys & {"H_bar", "phases"}
     )
-    form = _ANGULAR if angular else _PHYSICAL
+    if angular and "phases" in keys:
+        raise InputError("`phases` need the physical form (ris_shape), and estimator=joint or structured")
+    return _ANGULAR if angular else _PHYSICAL
+
+
+def _check_keys(keys: set[str]) -> None:
+    form = _form(keys)
     missing, needs = [key for key in form.required if key not in keys], ", ".join(form.required)
     if form is _ANGULAR and missing:
         raise MissingError(f"missing {', '.join(missing)}: an angular problem needs {needs}")
     if missing:
-        missing += ["H_bar"] * (not keys & {"H_bar", "phases"})
+        missing += ["phases"] * (not keys & {"H_bar", "phases"})
         raise MissingError(
-            f"missing {', '.join(missing)}: a physical problem needs {needs}, and H_bar or phases that vary"
+            f"missing {', '.join(missing)}: a physical problem needs {needs}, phases that vary or H_bar, "
+            "and X if there are several users"
         )
-    if form is _ANGULAR and "phases" in keys:
-        raise InputError("`phases` need the physical form (ris_shape), and estimator=joint or structured")
-    return form
 
 
 def keys_needed(present: set[str]) -> list[str]:
-    """Those of the `present` keys that belong to the form which they make up."""
+    """Those of the `present` keys that belong to the form which they make up. Y must be among them."""
+    if "Y" not in present:
+        _check_keys(present)
     present = present if "subcarriers" in present else present - {"carrier"}
     return [key for key in itertools.chain(*_form(present)) if key in present]
 
 
 def shape_of(key: str, value: Tensor) -> tuple[int, int]:
+    """An array's two sides. One number is a line."""
     sides = as_vector(key, value).tolist()
-    if len(sides) != 2 or any(side < 1 or side != int(side) for side in sides):
+    if len(sides) > 2 or any(side < 1 or side != int(side) for side in sides):
         axes = "L1, L2" if key == "ris_shape" else "M1, M2"
-        raise InputError(f"{key} must be two positive whole numbers ({axes}), not {sides[:4]}")
-    return int(sides[0]), int(sides[1])
+        raise InputError(
+            f"{key} must be two positive whole numbers ({axes}), or one for a line, not {sides[:4]}"
+        )
+    return int(sides[0]), int(math.prod(sides[1:]))
 
 
 def geometry_of(values: Mapping[str, Tensor], M: int) -> dict[str, Any]:
@@ -151,7 +156,8 @@ def _band(values: Mapping[str, Tensor]) -> dict[str, Any]:
     return {"subcarriers": band, "carrier": carrier.item()}
 
 
-def _check_values(matrices: dict[str, Tensor]) -> None:
+def check_values(matrices: dict[str, Tensor]) -> None:
+    """Refuse a draw in which an array is all zero."""
     needed = {"X": "the pilots X are"} | {key: f"{key} is" for key in ("H_bar", "H_0", "A_B", "R", "phases")}
     if "H_0" not in matrices:
         needed |= {key: f"{key} is" for key in ("Y", "H_RB", "H_UR")}
@@ -160,9 +166,67 @@ def _check_values(matrices: dict[str, Tensor]) -> None:
         if bool(empty.any()):
             where = f" in draw {int(empty.nonzero()[0]) + 1} (counting from 1)" if len(empty) > 1 else ""
             raise InputError(f"{needed[key]} all zero{where}")
-    phases = matrices.get("phases")
-    if phases is not None and not (phases.is_complex() and phases.imag.any()) and phases.abs().max() > 1.001:
-        raise InputError("phases is real and exceeds 1, like angles: give the coefficients exp(1j * angle)")
+
+
+def _check_phases(phases: Tensor) -> None:
+    if (phases.is_complex() and phases.imag.any()) or phases.abs().max() <= 1.001:
+        return
+    if bool((phases == phases.real.round().abs()).all()):
+        count = 1 << (int(phases.real.max()) - 1).bit_length()
+        raise InputError(
+            "phases holds whole numbers above 1, like angles or the numbers of states: give the coefficients "
+            f"exp(1j * angle), or states={count} for so many even steps, or a list as in states=[1,1j,-1]"
+        )
+    raise InputError("phases is real and exceeds 1, like angles: give the coefficients exp(1j * angle)")
+
+
+def laid_out(
+    arrays: Mapping[str, Any], keys: Iterable[str], draws_last: bool, complaints: Complaints
+) -> tuple[dict[str, Tensor], Matrices, dict[str, Any]]:
+    """The `keys` among `arrays` as tensors; the matrices of those; and `ris_shape` and any band.
+
+    Args:
+        arrays: may have `OPTIONS`.  keys: the first is the main array.
+        complaints: earlier ones. They are raised together with all that is found here.
+    """
+    values: dict[str, Tensor] = {}
+    fields: dict[str, Any] = {}
+    main, *_ = keys = [key for key in keys if key in arrays]
+    for key in keys:
+        with complaints:
+            values[key] = as_tensor(key, arrays[key], key == "Y")
+    if len(values) < len(keys):
+        complaints.raise_any()
+    values = {key: value.to(values[main].device) for key, value in values.items()}
+    known: dict[str, int] = {}
+    with complaints:
+        if "ris_shape" in values:
+            fields["ris_shape"] = across, up = shape_of("ris_shape", values["ris_shape"])
+            known = {"L": across * up, "H": across, "V": up}
+    with complaints:
+        fields |= _band(values)
+    known |= {"F": values["subcarriers"].numel()} if "subcarriers" in values else {}
+    given, axes = {key: value for key, value in values.items() if key in MATRICES}, arrays.get("axes")
+    with complaints:
+        if "states" in arrays and "phases" not in given:
+            raise InputError("states says what the numbers in `phases` mean, and there are none")
+        if "states" in arrays:
+            values["phases"] = given["phases"] = coefficients(given["phases"], arrays["states"])
+    with complaints:
+        # Beside subcarriers, pages of L x L could also be patterns of one element a slot.
+        L, named = known.get("L", 1), "phases" in stated_axes(axes, given)
+        if "phases" in given and not named and not ("F" in known and L in given[main].shape):
+            given["phases"] = without_diagonals(given["phases"], given[main], L)
+        laid = as_matrices(given, axes, known, draws_last, "F" in known)
+        given = laid.values
+    with complaints:
+        if "phases" in given and "states" not in arrays:
+            _check_phases(given["phases"])
+    complaints.raise_any()
+    if laid.subcarriers is not None and "subcarriers" not in fields:
+        fields["subcarriers"] = tuple(float(x - laid.subcarriers // 2) for x in range(laid.subcarriers))
+        laid.notes.append("Taking the subcarriers as evenly spaced")
+    return values, laid, fields
 
 
 def _cast(key: str, value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -179,7 +243,7 @@ def assemble(
     dtype: torch.dtype | None = None,
     any_phases: bool = False,
 ) -> Assembled:
-    """Check `arrays`, named by `KEYS`, and build the problem with its draws first.
+    """Check `arrays`, named by `KEYS` and `OPTIONS`, and build the problem with its draws first.
 
     Args:
         prefer_last: where both readings fit, the draws are on the last axis.
@@ -187,25 +251,18 @@ def assemble(
         any_phases: take constant ones without H_bar too, since the link is known otherwise.
     """
     check_choice("dtype", dtype, (torch.complex64, torch.complex128, None))
-    form = _form(set(arrays))
-    values = {key: as_tensor(key, arrays[key], key == "Y") for key in itertools.chain(*form) if key in arrays}
-    values = {key: value.to(values["Y"].device) for key, value in values.items()}
+    form, complaints = _form(set(arrays)), Complaints()
+    with complaints:
+        _check_keys(set(arrays))
+    if "Y" not in arrays:
+        complaints.raise_any()
+    values, laid, fields = laid_out(arrays, itertools.chain(*form), prefer_last, complaints)
+    if form is _ANGULAR and laid.subcarriers is not None:
+        raise InputError("subcarriers need the physical form (ris_shape), and this problem is angular")
     dtype = dtype or (
         torch.complex64 if values["Y"].dtype in (torch.float32, torch.complex64) else torch.complex128
     )
-    fields: dict[str, Any] = (
-        {"ris_shape": shape_of("ris_shape", values["ris_shape"])} if form is _PHYSICAL else {}
-    )
-    known = {"L": math.prod(fields["ris_shape"])} if fields else {}
-    # Beside subcarriers, pages of L x L could also be patterns of one element a slot.
-    if "phases" in values and not ("subcarriers" in values and known["L"] in values["Y"].shape):
-        values["phases"] = without_diagonals(values["phases"], values["Y"], known["L"])
-    given = {key: value for key, value in values.items() if key in AXES}
-    fields |= _band(values)
-    if band := fields.get("subcarriers"):
-        matrices = subcarriers_second(given, known, len(band), prefer_last)
-    else:
-        matrices = draws_first(given, known, prefer_last)
+    matrices = dict(laid.values)
     draws = max(len(value) for value in matrices.values())
     matrices["Y"], matrices["X"] = without_missing(matrices["Y"], matrices["X"])
     for key in matrices.keys() & {"H_bar", "H_0", "A_B"}:
@@ -216,14 +273,16 @@ def assemble(
         matrices["Y"] = Y - sent * (Y.any(-1, True) & Y.any(-2, True))  # What was not heard stays zero.
         if "true_H_direct" in matrices:
             matrices["true_H_direct"] = matrices["true_H_direct"] - direct
-    _check_values(matrices)
+    check_values(matrices)
 
     fields |= {key: _cast(key, value, dtype) for key, value in matrices.items()}
     fields |= {
         key: per_draw(key, value, draws)
         for key, value in values.items()
-        if key not in (*AXES, "ris_shape", *GEOMETRY, *BAND)
+        if key not in (*MATRICES, "ris_shape", *GEOMETRY, *BAND)
     }
+    if "noise_var" in fields:
+        fields["noise_var"] = fields["noise_var"] * laid.noise_gain
     fields["Y"] = fields["Y"].expand(draws, *fields["Y"].shape[1:])
     truth = {key.removeprefix("true_"): fields.pop(key) for key in form.truth if key in fields}
     if "H_direct" in truth and not bool(truth["H_direct"].flatten(1).any(1).all()):
@@ -236,21 +295,19 @@ def assemble(
             check_link_or_phases(problem.H_bar, problem.phases)
     else:
         problem = AngularProblem(**fields)
-    batched = any(value.ndim == 3 + bool(band) for value in given.values())
-    for doubt in doubtful_values(given, draws):
+    for doubt in (*laid.doubts, *doubtful_phases(laid.values.get("phases"))):
         warnings.warn(doubt, ResultWarning, stacklevel=4)
-    return Assembled(Sample(problem, truth), batched, tuple(values), direct)
+    return Assembled(Sample(problem, truth), laid.batched, tuple(values), direct, tuple(laid.notes))
 
 
 def from_arguments(arrays: Mapping[str, Any], any_phases: bool = False) -> Assembled:
     """`assemble` for a Python call, in which None is absent and nothing may go unused."""
     given = {key: value for key, value in arrays.items() if value is not None}
-    if unknown := [key for key in given if key not in KEYS or key in TRUTH]:
-        raise InputError(
-            f"unknown argument {unknown[0]}: a problem has {', '.join(k for k in KEYS if k not in TRUTH)}"
-        )
+    known = [key for key in (*KEYS, *OPTIONS) if key not in TRUTH]
+    if unknown := [key for key in given if key not in known]:
+        raise InputError(f"unknown argument {unknown[0]}: a problem has {', '.join(known)}")
     assembled = assemble(given, any_phases=any_phases)
-    if unused := [key for key in given if key not in assembled.used]:
+    if unused := [key for key in given if key not in (*assembled.used, *OPTIONS)]:
         if isinstance(assembled.sample.problem, AngularProblem):
             raise InputError(f"{unused[0]} belongs to the physical form, and this problem is angular")
         raise InputError(

@@ -11,7 +11,7 @@ from risnet.core.errors import InputError, MissingError
 from risnet.core.limits import check_size
 from risnet.io.atomic import atomic_write
 from risnet.io.formats import opened
-from risnet.io.variables import Scope, dotted, flattened, listing
+from risnet.io.variables import Scope, dotted, flattened, joined, listing
 
 SUFFIXES = (".npz", ".mat")
 _BYTES_PER_ENTRY = 16
@@ -25,18 +25,19 @@ class Contents(NamedTuple):
     Attributes:
         arrays: by their proper keys.  sources: the dotted name of the variable behind each.
         shapes: of all variables, by dotted name; None unless numeric.
-        order: as in `Opened`.
+        draws_last: as in `Opened`.
     """
 
     arrays: dict[str, Any]
     sources: dict[str, str]
     shapes: dict[str, tuple[int, ...] | None]
-    order: str
+    draws_last: bool
 
     @property
     def others(self) -> list[str]:
         """The variables that were not read."""
-        return [name for name in self.shapes if name not in self.sources.values()]
+        read = [part for name in self.sources.values() for part in (name, *name.split(","))]
+        return [name for name in self.shapes if name not in read and name.rpartition(".")[0] not in read]
 
 
 def _find(variables: Scope, name: str) -> str | None:
@@ -55,6 +56,22 @@ def _anywhere(variables: Scope, key: str) -> list[str]:
     return [name for holder in holders if (name := _find(variables, holder + key))]
 
 
+def _source(variables: Scope, name: Any) -> str | None:
+    """The variable that a user means. Two, as in "re,im", are its parts, and join `variables` as one."""
+
+    def one(text: str) -> str | None:
+        return _find(variables, text) or _find(variables, dotted(text))
+
+    text = ",".join(map(str, name)) if isinstance(name, list | tuple) else str(name)
+    if (whole := one(text)) or text.count(",") != 1:
+        return whole
+    real, imaginary = (one(part.strip("[] ")) for part in text.split(","))
+    if real is None or imaginary is None:
+        return None
+    variables[f"{real},{imaginary}"] = joined(text, variables[real], variables[imaginary])
+    return f"{real},{imaginary}"
+
+
 def _named(variables: Scope, keys: Collection[str], names: Mapping[str, Any]) -> dict[str, str]:
     """The variables that the user's `names` give to keys."""
     proper, found = {key.lower(): key for key in keys}, {}
@@ -63,7 +80,7 @@ def _named(variables: Scope, keys: Collection[str], names: Mapping[str, Any]) ->
             raise InputError(
                 f"unknown names.{key}: write names.KEY=VARIABLE, with a KEY from {', '.join(keys)}"
             )
-        source = "" if name is None else _find(variables, str(name)) or _find(variables, dotted(str(name)))
+        source = "" if name is None else _source(variables, name)
         if source is None:
             shapes = {other: x.shape for other, x in variables.items() if x.fields is None}
             raise InputError(
@@ -104,6 +121,16 @@ def _sources(
     return {key: name for key, name in found.items() if name}
 
 
+def naming_advice(shapes: dict[str, tuple[int, ...] | None], keys: Collection[str], anchor: str) -> str:
+    """What a file holds, and the options that would say what that is."""
+    text = f"holds {listing(shapes)}. Say which is which, as in names.{anchor}=mine"
+    if "ris_shape" in keys:
+        text += ", or give a small value itself, as in ris_shape=[8,8]"
+    if "phases" in keys and anchor == "Y":
+        text += ". axes.Y=TF would say that Y is slots x subcarriers, and states=2 that phases holds bits"
+    return text
+
+
 def read_arrays(
     path: Path,
     keys: Collection[str],
@@ -116,7 +143,7 @@ def read_arrays(
     `choose` narrows the keys that are present to those worth reading, or raises `MissingError`.
     """
     try:
-        with opened(path) as (scope, order):
+        with opened(path) as (scope, draws_last):
             variables = dict(flattened(scope))
             shapes = {name: variable.shape for name, variable in variables.items() if variable.fields is None}
             sources = _sources(variables, keys, anchor, names or {})
@@ -125,14 +152,12 @@ def read_arrays(
             try:
                 sources = {key: sources[key] for key in choose(set(sources))}
             except MissingError as error:
-                remedy = f"Say which is which, as in names.{anchor}=mine"
-                remedy += ", or give a small value itself, as in ris_shape=[8,8]" * ("ris_shape" in keys)
-                raise InputError(f"{error}. {path} holds {listing(shapes)}. {remedy}") from None
+                raise MissingError(f"{error}. {path} {naming_advice(shapes, keys, anchor)}") from None
             check_size(
                 str(path), _BYTES_PER_ENTRY * sum(variables[name].entries for name in sources.values())
             )
             return Contents(
-                {key: variables[name].read() for key, name in sources.items()}, sources, shapes, order
+                {key: variables[name].read() for key, name in sources.items()}, sources, shapes, draws_last
             )
     except InputError:
         raise

@@ -18,9 +18,10 @@ from risnet.core.faults import ORDERS
 from risnet.core.power import abs2, in_units
 from risnet.io.assemble import KEYS as PROBLEM_KEYS
 from risnet.io.containers import is_matlab, write_arrays
-from risnet.io.files import in_either_order, read_versioned, stored, without_stray_band
-from risnet.io.named import as_tensor, as_vector, draws_first, per_draw, subcarriers_second
-from risnet.io.suspicions import doubtful_values, overlooked_direct_path
+from risnet.io.files import read_versioned, stored, without_stray_band
+from risnet.io.layout.matrices import Matrices, as_matrices, stated_axes
+from risnet.io.named import as_tensor, as_vector, per_draw
+from risnet.io.suspicions import overlooked_direct_path
 
 # Version 2 is that of a wideband configuration. A narrowband one is still marked as 1.
 FORMAT_VERSION = 2
@@ -93,22 +94,27 @@ def _check_channels(keys: Collection[str]) -> None:
         )
 
 
+def _matrices(values: Mapping[str, Tensor], axes: Any, draws_last: bool) -> Matrices:
+    """The channels and their variances, which have their channel's axes unless they are given their own."""
+    given = {key: values[key] for key in (*_CHANNELS, *_VARIANCES) if key in values}
+    axes = stated_axes(axes, given)
+    axes = {key: axes[key[:-4]] for key in given.keys() & _VARIANCES if key[:-4] in axes} | axes
+    known = {"F": values["subcarriers"].numel()} if "subcarriers" in values else {}
+    wideband = bool(known) or any(x.ndim == 4 and x.is_complex() for x in given.values())
+    return as_matrices(given, axes, known, draws_last, wideband)
+
+
 def downlink(
-    arrays: Mapping[str, Any], prefer_last: bool = False, bits: int | None = None
-) -> tuple[Downlink, bool]:
-    """Check what `arrays_of` returns, and say whether it had an axis of draws."""
+    arrays: Mapping[str, Any], prefer_last: bool = False, bits: int | None = None, axes: Any = None
+) -> tuple[Downlink, Matrices]:
+    """Check what `arrays_of` returns, and say how it was read."""
     _check_channels(arrays)
     if "noise_var" not in arrays:
         raise InputError("missing noise_var: give the variance of the users' noise")
     values = {key: as_tensor(key, value, allow_nan=key in _VARIANCES) for key, value in arrays.items()}
     values = {key: value.detach().to(values["H_RB"].device) for key, value in values.items()}
-    given = {key: value for key, value in values.items() if key in (*_CHANNELS, *_VARIANCES)}
-    band = (values["subcarriers"].numel(),) if "subcarriers" in values else ()
-    if not band and (four := [x for x in given.values() if x.ndim == 4 and x.is_complex()]):
-        band = (max(x.shape[2 if prefer_last else 1] for x in four),)
-    matrices = (
-        subcarriers_second(given, {}, *band, prefer_last) if band else draws_first(given, {}, prefer_last)
-    )
+    laid = _matrices(values, axes, prefer_last)
+    matrices, band = dict(laid.values), () if laid.subcarriers is None else (laid.subcarriers,)
     draws, H, U = max(map(len, matrices.values())), matrices["H_RB"], matrices["H_UR"]
     noise = per_draw("noise_var", values["noise_var"], draws)
     if bool((noise == 0).any()):
@@ -128,7 +134,7 @@ def downlink(
         link = link._replace(response=_response(values["element_response"], draws, prefer_last))
     if "predicted_nmse_cascade" in values:
         link = _calibrated(link, per_draw("predicted_nmse_cascade", values["predicted_nmse_cascade"], draws))
-    doubts = list(doubtful_values(matrices, draws))
+    doubts = list(laid.doubts)
     if untrusted := int((values.get("trusted", torch.ones(1)) == 0).sum()):
         doubts.append(
             f"{untrusted} of {draws} draws of the estimate are not trusted, and so neither are their rates"
@@ -141,7 +147,7 @@ def downlink(
         )
     for doubt in doubts:
         warnings.warn(doubt, ResultWarning, stacklevel=3)
-    return link, any(value.ndim == 3 + len(band) for value in given.values())
+    return link, laid
 
 
 def check_weights(weights: Any, K: int) -> Tensor | None:
@@ -155,8 +161,8 @@ def check_weights(weights: Any, K: int) -> Tensor | None:
 
 
 def read_downlink(
-    path: Path, noise_var: float | None, names: Mapping[str, Any] | None = None, bits: int | None = None
-) -> tuple[Downlink, bool, list[str]]:
+    path: Path, noise_var: float | None, names: Mapping[str, Any] | None, bits: int | None, axes: Any
+) -> tuple[Downlink, Matrices, list[str]]:
     """`downlink` of a file, and the variables that it did not use. A `noise_var` replaces the file's."""
 
     def choose(present: set[str]) -> set[str]:
@@ -165,13 +171,11 @@ def read_downlink(
 
     contents = read_versioned(path, _KEYS, "H_RB", choose, names)
     contents = without_stray_band(
-        contents, max(_CHANNELS[:2], key=lambda key: np.ndim(contents.arrays.get(key, ())))
+        contents, max(_CHANNELS[:2], key=lambda key: np.ndim(contents.arrays.get(key, ()))), axes
     )
     given = {} if noise_var is None else {"noise_var": noise_var}
     try:
-        found = in_either_order(
-            contents, lambda arrays, last: downlink(arrays_of(arrays) | given, last, bits)
-        )
+        found = downlink(arrays_of(contents.arrays) | given, contents.draws_last, bits, axes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if not contents.arrays.keys() & {"H_direct", "true_H_direct"}:

@@ -4,32 +4,32 @@ import json
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.core.errors import ConstantPhasesError, InputError, ResultWarning
+from risnet.checks.readings import has_complex_input, has_one_sign
+from risnet.core.errors import ConstantPhasesError, InputError, MissingError, ResultWarning
 from risnet.core.estimate import Estimate
-from risnet.core.problem import BAND, GEOMETRY, Problem, Sample, lacks_link, sizes_of
+from risnet.core.problem import BAND, GEOMETRY, AnyProblem, Problem, Sample, lacks_link, sizes_of
 from risnet.core.trees import map_tensors
-from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
+from risnet.io.assemble import KEYS, OPTIONS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
-from risnet.io.containers import Contents, is_matlab, read_arrays, write_arrays
-from risnet.io.suspicions import overlooked
+from risnet.io.containers import Contents, is_matlab, naming_advice, read_arrays, write_arrays
+from risnet.io.layout.axes import names_a_band
+from risnet.io.suspicions import imaginary_part, overlooked
 from risnet.io.variables import listing
 
-Built = TypeVar("Built")
 FORMAT_VERSION = 3
 # A file is marked with the oldest version that holds it, so that older releases open it. 3 is wideband, or
 # has a fitted response, without which it would be configured wrongly.
 _SINCE_VERSION_2 = {*GEOMETRY, "true_H_direct", "H_direct", "cascade", "trusted"}
 _MAT_VARIABLE_BYTES = 2**31
 # What is small enough to be given beside a file.
-SETTINGS = ("ris_shape", "noise_var", *GEOMETRY, *BAND)
+SETTINGS = ("ris_shape", "noise_var", *GEOMETRY, *BAND, *OPTIONS)
 
 
 def read_versioned(
@@ -57,20 +57,24 @@ def read_versioned(
     return contents._replace(arrays=arrays)
 
 
-def without_stray_band(contents: Contents, anchor: str) -> Contents:
-    """A narrowband file may have a variable of its own that is named `subcarriers`, such as their number."""
-    shape, count = (
-        np.shape(contents.arrays.get(anchor, ())),
-        math.prod(np.shape(contents.arrays.get("subcarriers", ()))),
-    )
+def without_stray_band(contents: Contents, anchor: str, axes: Any = None) -> Contents:
+    """A narrowband file may have a variable of its own that is named `subcarriers`, such as their number.
+
+    It holds their offsets if `axes` name an F, or if the `anchor` has an axis of them that is no matrix's M.
+    """
+    shapes = {key: np.shape(x) for key, x in contents.arrays.items()}
+    shape, count = shapes.get(anchor, ()), math.prod(shapes.get("subcarriers", ()))
+    links = (shapes.get(key, ()) for key in ("H_bar", "H_RB") if key != anchor)
+    spare = anchor == "Y" and count in shape and not any(count in x for x in links)
     if (
-        "subcarriers" not in contents.arrays
+        "subcarriers" not in shapes
         or len(shape) > 3
-        or (len(shape) == 3 and 1 < count in shape[::2])
+        or (count > 1 and (names_a_band(axes) or spare or (len(shape) == 3 and count in shape[::2])))
     ):
         return contents
     message = (
-        f"subcarriers was ignored: it must hold the F offsets from the carrier, and {anchor} an axis of them"
+        f"subcarriers was ignored: it must hold the F offsets from the carrier, and {anchor} an axis of "
+        f"them, which axes.{anchor} can name"
     )
     warnings.warn(message, ResultWarning, stacklevel=4)
     arrays, sources = ({key: x for key, x in old.items() if key not in BAND} for old in contents[:2])
@@ -85,15 +89,21 @@ class Read(NamedTuple):
     renamed: dict[str, str]
 
 
-def in_either_order(contents: Contents, build: Callable[[dict[str, Any], bool], Built]) -> Built:
-    """Plain HDF5 is read as Python wrote it, or else, if only that fits, as MATLAB's h5write did."""
-    try:
-        return build(contents.arrays, contents.order == "matlab")
-    except InputError as error:
-        if contents.order == "unsure":
-            with suppress(InputError):
-                return build({key: x.T for key, x in contents.arrays.items()}, True)
-        raise error from None
+def _check_real_y(contents: Contents, problem: AnyProblem) -> None:
+    """Refuse a Y that was stored as real beside complex pilots or phases. Warn of an unused part."""
+    Y, source = contents.arrays["Y"], contents.sources["Y"]
+    if (Y.is_complex() if isinstance(Y, Tensor) else np.iscomplexobj(Y)) or bool(problem.Y.imag.any()):
+        return
+    other = imaginary_part(source, contents.shapes)
+    remedy = f"If {other} is its imaginary part, join them with names.Y={source},{other}"
+    if bool(has_complex_input(problem).any()):
+        either = "Join two parts with names.Y=RE,IM, or name their axis 2, as in axes.Y=MT2"
+        like = "magnitudes" if bool(has_one_sign(problem.Y).all()) else "a real part alone"
+        raise InputError(
+            f"Y is real under complex pilots or phases, and looks like {like}. {remedy if other else either}"
+        )
+    if other:
+        warnings.warn(f"Y is real. {remedy}", ResultWarning, stacklevel=4)
 
 
 def read_problem(
@@ -114,22 +124,24 @@ def read_problem(
     if unknown := (settings or {}).keys() - set(SETTINGS):
         raise InputError(f"unknown argument {unknown.pop()}: the settings are {', '.join(SETTINGS)}")
     given = {key: value for key, value in (settings or {}).items() if value is not None}
+    given = {key: value for key, value in given.items() if not (isinstance(value, Mapping) and not value)}
 
     def choose(present: set[str]) -> list[str]:
         return [key for key in keys_needed({*present, *supplied, *given}) if key in present - given.keys()]
 
-    contents = without_stray_band(read_versioned(path, KEYS, "Y", choose, names), "Y")
+    contents = without_stray_band(read_versioned(path, KEYS, "Y", choose, names), "Y", given.get("axes"))
     try:
-        assembled = in_either_order(
-            contents, lambda arrays, last: assemble(adapt(arrays | given), last, dtype)
-        )
+        assembled = assemble(adapt(contents.arrays | given), contents.draws_last, dtype)
+        _check_real_y(contents, assembled.sample.problem)
+    except MissingError as error:
+        raise InputError(f"{path}: {error}. It {naming_advice(contents.shapes, KEYS, 'Y')}") from None
     except ConstantPhasesError as error:
         others = listing({name: contents.shapes[name] for name in contents.others})
         hint = f". If they are among {others}, say which, as in names.phases=Theta" * bool(contents.others)
         raise ConstantPhasesError(f"{path}: {error}{hint}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if unused := given.keys() - set(assembled.used):
+    if unused := given.keys() - {*assembled.used, *OPTIONS}:
         raise InputError(f"{unused.pop()} does not apply to {path}, which holds an angular problem")
 
     problem, doubts = assembled.sample.problem, {}
@@ -144,11 +156,7 @@ def read_problem(
     for doubt in doubts.values():
         warnings.warn(doubt, ResultWarning, stacklevel=3)
     holder = contents.sources["Y"].removesuffix(contents.sources["Y"].rpartition(".")[2])
-    renamed = {
-        key: name
-        for key, name in contents.sources.items()
-        if name.lower() not in (key.lower(), (holder + key).lower())
-    }
+    renamed = {key: name for key, name in contents.sources.items() if name not in (key, holder + key)}
     ignored = sorted(
         contents.others, key=lambda name: (name not in doubts, -math.prod(contents.shapes[name] or (0,)))
     )
@@ -168,7 +176,7 @@ def load_problem(
         dtype: complex64 or complex128; None keeps the precision of the file's Y.
         names: your variables by the keys that they stand for, such as {"Y": "rx", "phases": "cfg.Theta"}.
         settings: `ris_shape`, `noise_var`, `bs_shape`, `bs_spacing`, `ris_spacing`, `subcarriers` or
-            `carrier`, in place of the file's.
+            `carrier`, in place of the file's; and `axes` and `states`, as in `make_problem`.
     """
     return read_problem(Path(path), dtype, names, settings).assembled.sample
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
@@ -18,7 +18,16 @@ import torch
 
 from risnet.core.errors import InputError
 from risnet.core.limits import check_size
-from risnet.io.variables import Scope, Variable, loaded, record_fields, struct, unreadable
+from risnet.io.variables import (
+    Scope,
+    Variable,
+    as_complex,
+    loaded,
+    of_records,
+    parts_among,
+    struct,
+    unreadable,
+)
 
 _MAT_HEADER, _COMPRESSED = 128, 15
 # MATLAB's array classes: a struct, an object such as a string or a table, and sparse and numeric arrays.
@@ -26,10 +35,10 @@ _STRUCT, _OPAQUE, _NUMERIC = 2, 17, range(5, 16)
 
 
 class Opened(NamedTuple):
-    """A file's variables, and whose order its axes are in. Plain HDF5 is only likely Python's."""
+    """A file's variables, and whether its writer puts the draws last, as MATLAB does."""
 
     scope: Scope
-    order: Literal["python", "matlab", "unsure"]
+    draws_last: bool
 
 
 @contextmanager
@@ -51,12 +60,12 @@ def _open_npz(path: Path) -> Iterator[Opened]:
                 f"{name} holds pickled Python objects, which risnet never loads: save plain arrays{hint}"
             )
         if dtype.names:
-            return struct(name, lambda: record_fields(value()))
+            return of_records(name, dtype, shape, value)
         return Variable(shape if dtype.kind in "biufc" else None, value)
 
     with zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
-        yield Opened({member.removesuffix(".npy"): variable(member) for member in members}, "python")
+        yield Opened({member.removesuffix(".npy"): variable(member) for member in members}, False)
 
 
 def _element(data: BinaryIO, order: str) -> bytes:
@@ -100,28 +109,23 @@ def _open_mat(path: Path) -> Iterator[Opened]:
             name, variable = _mat_variable(file, header)
             scope[name] = variable
         scope.pop("", None)  # MATLAB's own store of objects.
-        yield Opened(scope, "matlab")
+        yield Opened(scope, True)
 
 
 def _dataset(name: str, dataset: h5py.Dataset, by_columns: bool) -> Variable:
     def read() -> np.ndarray:
         value = np.asarray(dataset[()])
-        if value.dtype.names:
-            value = value[value.dtype.names[0]] + 1j * value[value.dtype.names[1]]
+        if parts:
+            value = as_complex(value[parts[0]], value[parts[1]])
         return value.T if by_columns else value
 
-    kind = dataset.attrs.get("MATLAB_class", b"")
+    kind, parts = dataset.attrs.get("MATLAB_class", b""), parts_among(dataset.dtype.names)
     if dataset.is_virtual or dataset.external:
         return unreadable(f"{name} points to data outside the file")
     if dataset.attrs.get("MATLAB_empty", 0) or dataset.shape is None:
         return Variable((0,), partial(np.empty, 0))
-    numeric = dataset.dtype.kind in "biufc" or dataset.dtype.names in (
-        ("real", "imag"),
-        ("re", "im"),
-        ("r", "i"),
-    )
     if (
-        not numeric
+        not (parts or dataset.dtype.kind in "biufc")
         or kind in (b"char", "char")
         or "MATLAB_object_decode" in dataset.attrs
         or kind in (b"string", "string")
@@ -185,7 +189,7 @@ def _open_hdf5(path: Path) -> Iterator[Opened]:
 
     with h5py.File(path, "r") as file, open(path, "rb") as raw:
         by_columns = raw.read(6) == b"MATLAB" or bool(file.visititems(marks))
-        yield Opened(_group(file, by_columns), "matlab" if by_columns else "unsure")
+        yield Opened(_group(file, by_columns), by_columns)
 
 
 def _is_flat(value: Any) -> bool:
@@ -222,7 +226,7 @@ def _open_torch(path: Path) -> Iterator[Opened]:
         ) from None
     if not isinstance(content, Mapping):
         raise InputError(f"{path} holds a {type(content).__name__}: save a dict of tensors, by their names")
-    yield Opened(_tensors(content), "python")
+    yield Opened(_tensors(content), False)
 
 
 def opened(path: Path) -> AbstractContextManager[Opened]:

@@ -1,23 +1,30 @@
-"""A scenario that replays the true channels of a problem file."""
+"""A scenario that replays the true channels of a file."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from risnet.channels.scenario import PhysicalScenario
 from risnet.channels.seeds import Seed
-from risnet.core.errors import InputError
-from risnet.core.power import mean_power
-from risnet.core.problem import GEOMETRY, Design, Problem, Sample, band_of
-from risnet.core.trees import select
+from risnet.core.errors import Complaints, InputError, MissingError, ResultWarning
+from risnet.core.power import abs2, mean_power
+from risnet.core.problem import BAND, GEOMETRY, Design, Problem, Sample
 from risnet.estimators.noise import noise_of
-from risnet.io.files import load_problem
+from risnet.io.assemble import KEYS, check_values, geometry_of, laid_out
+from risnet.io.files import load_problem, read_versioned, without_stray_band
+from risnet.io.named import per_draw
 
 _VALIDATION_SHARE = 0.2
+_CHANNELS = ("H_RB", "H_UR", "H_bar", "H_direct", "true_H_direct")
+# Per entry of Y, for channels that come without a noise.
+_USUAL_SNR_DB = 15.0
 
 
 def recorded_index(seed: Seed, draws: int) -> int:
@@ -41,36 +48,93 @@ def recorded_index(seed: Seed, draws: int) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class RecordedScenario(PhysicalScenario):
-    """The file's channels, pilots and phases, under fresh noise."""
+    """A file's channels under fresh noise, with its pilots and phases or with the scenario's.
 
-    recorded: Sample = field(repr=False, compare=False)
+    Attributes:
+        recorded: H_RB and H_UR, and any of H_bar, H_direct, X and `phases`, with the draws first.
+        recorded_band: the file's subcarriers.
+    """
+
+    recorded: dict[str, Tensor] = field(repr=False, compare=False)
+    recorded_band: tuple[float, ...] | None = field(repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        Y, X = self.recorded.problem[:2]
-        if (Y.shape[-2], *X.shape[-2:]) != (self.M, self.K, self.T):
-            raise InputError("a file fixes M, K and T")
-        if self.band != band_of(self.recorded.problem) or self.comb != 1:
+        (M, L), K, X = (
+            self.recorded["H_RB"].shape[-2:],
+            self.recorded["H_UR"].shape[-1],
+            self.recorded.get("X"),
+        )
+        if (M, L, K) != (self.M, self.L, self.K) or (X is not None and X.shape[-1] != self.T):
+            raise InputError("a file fixes M, K and L, and T unless file_scenario is given one")
+        if self.band != self.recorded_band or (X is not None and self.comb != 1):
             raise InputError("a file fixes the subcarriers and the pilots on them")
 
-    def _draw(self, seed: Seed) -> Sample:
-        index = recorded_index(seed, len(self.recorded.problem.Y))
-        return select(self.recorded, slice(index, index + 1))
+    def _drawn(self, seed: Seed, *names: str) -> list[Any]:
+        """Those arrays of the seed's draw, or None."""
+        index = recorded_index(seed, max(map(len, self.recorded.values())))
+        return [
+            None if (x := self.recorded.get(name)) is None else x[index % len(x)].numpy() for name in names
+        ]
 
     def channels(self, seed: Seed) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-        problem, truth = self._draw(seed)
-        assert isinstance(problem, Problem)
-        H_bar = None if problem.H_bar is None else problem.H_bar[0].numpy()
-        return H_bar, truth["H_RB"][0].numpy(), truth["H_UR"][0].numpy()
+        H_bar, H_RB, H_UR = self._drawn(seed, "H_bar", "H_RB", "H_UR")
+        return H_bar, H_RB, H_UR
 
     def _direct(self, seed: Seed, H_RB: np.ndarray, H_UR: np.ndarray) -> np.ndarray | None:
-        truth = self._draw(seed).truth
-        return truth["H_direct"][0].numpy() if "H_direct" in truth else super()._direct(seed, H_RB, H_UR)
+        (direct,) = self._drawn(seed, "H_direct")
+        return super()._direct(seed, H_RB, H_UR) if direct is None else direct
 
     def _design(self, seed: Seed) -> Design:
-        problem = self._draw(seed).problem
-        assert isinstance(problem, Problem)
-        return Design(problem.X[0].numpy(), None if problem.phases is None else problem.phases[0].numpy())
+        return Design(*self._drawn(seed, "X", "phases")) if "X" in self.recorded else super()._design(seed)
+
+
+# A file's arrays, the scenario's fields that it fixes, and its noise variance under pilots of unit power.
+_Contents = tuple[dict[str, Tensor], dict[str, Any], Tensor]
+
+
+def _of_a_problem(path: str | Path, sample: Sample) -> _Contents:
+    problem, truth = sample
+    if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= truth.keys():
+        raise InputError(
+            f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario; "
+            "`risnet train input=FILE` learns from pilots alone"
+        )
+    # Every scenario has pilots of unit power, and so have the baselines that bring their own.
+    power = mean_power(problem.X).mean()
+    arrays = truth | {"H_bar": problem.H_bar, "X": problem.X / power.sqrt(), "phases": problem.phases}
+    fields = {name: getattr(problem, name) for name in ("ris_shape", *GEOMETRY, *BAND)}
+    return {name: x for name, x in arrays.items() if x is not None}, fields, noise_of(problem)[0] / power
+
+
+def _of_channels(path: Path, names: Mapping[str, str] | None, given: dict[str, Any]) -> _Contents:
+    """Of a file without Y. `given` are settings that replace its own."""
+    keys = (*_CHANNELS, "ris_shape", "noise_var", *GEOMETRY, *BAND)
+
+    def choose(present: set[str]) -> set[str]:
+        if missing := [key for key in ("H_RB", "H_UR", "ris_shape") if key not in {*present, *given}]:
+            raise MissingError(f"missing {', '.join(missing)}: a scenario needs H_RB, H_UR and ris_shape")
+        return present & set(keys) - given.keys() - ({"carrier"} if "subcarriers" not in present else set())
+
+    contents = read_versioned(path, KEYS, "H_RB", choose, names)
+    main = max(_CHANNELS[:2], key=lambda key: np.ndim(contents.arrays.get(key, ())))
+    contents = without_stray_band(contents, main, given.get("axes"))
+    try:
+        values, laid, fields = laid_out(contents.arrays | given, keys, contents.draws_last, Complaints())
+        check_values(laid.values)
+        arrays = {name.removeprefix("true_"): x.to(torch.complex128) for name, x in laid.values.items()}
+        fields |= geometry_of(values, arrays["H_RB"].shape[-2])
+        signal = abs2(arrays["H_RB"]).mean(-2, True) @ abs2(arrays["H_UR"])
+        noise = signal.sum(-1).mean() / 10 ** (_USUAL_SNR_DB / 10)
+        if "noise_var" in values:
+            noise = per_draw("noise_var", values["noise_var"], max(map(len, arrays.values())))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for doubt in laid.doubts:
+        warnings.warn(doubt, ResultWarning, stacklevel=3)
+    if "H_direct" in arrays and not bool(arrays["H_direct"].flatten(1).any(1).all()):
+        del arrays["H_direct"]  # No error is relative to nothing.
+    return arrays, fields, noise
 
 
 def file_scenario(
@@ -78,34 +142,42 @@ def file_scenario(
     inverse_noise_db: float | None = None,
     give_H_bar: bool = True,
     names: Mapping[str, str] | None = None,
-    ris_shape: tuple[int, int] | None = None,
+    ris_shape: tuple[int, int] | int | None = None,
+    *,
+    axes: Mapping[str, str] | None = None,
+    states: Any = None,
+    T: int | None = None,
+    phases: str | None = None,
+    rounds: bool = False,
+    **options: Any,
 ) -> RecordedScenario:
-    """The scenario of a physical problem file with H_RB and H_UR. None keeps the file's SNR.
+    """The scenario of a file with H_RB and H_UR: a physical problem, or channels alone.
 
-    `names` and `ris_shape` are as in `load_problem`.
+    Args:
+        inverse_noise_db: None keeps the file's SNR. Channels without a `noise_var` get 15 dB per entry.
+        names, ris_shape, axes, states: as in `load_problem`.
+        T, phases, rounds: with any of these, or if the file has no Y, the scenario draws the pilots and the
+            patterns. T is then the file's or K L unless it is given, and the phases are random.
+        options: other fields of `PhysicalScenario`, such as `phase_bits` and the faults.
     """
-    sample = load_problem(path, torch.complex128, names=names, ris_shape=ris_shape)
-    problem = sample.problem
-    if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= sample.truth.keys():
-        raise InputError(
-            f"{path} must be a physical problem with the true H_RB and H_UR to serve as a scenario; "
-            "`risnet train input=FILE` learns from pilots alone"
+    settings = {"ris_shape": ris_shape, "axes": axes or None, "states": states}
+    try:
+        arrays, fields, noise = _of_a_problem(
+            path, load_problem(path, torch.complex128, names=names, **settings)
         )
-    # Every scenario has pilots of unit power, and so have the baselines that bring their own.
-    pilot_power = mean_power(problem.X).mean()
-    if inverse_noise_db is None:
-        inverse_noise_db = float(-10 * (noise_of(problem)[0].mean() / pilot_power).log10())
-    sample = sample._replace(problem=problem._replace(X=problem.X / pilot_power.sqrt()))
-    (M, T), K = problem.Y.shape[-2:], problem.X.shape[-2]
+    except MissingError:  # It has no Y.
+        given = {name: x for name, x in settings.items() if x is not None}
+        arrays, fields, noise = _of_channels(Path(path), names, given)
+    (M, L), K, X = arrays["H_RB"].shape[-2:], arrays["H_UR"].shape[-1], arrays.get("X")
+    if T is not None or phases is not None or rounds:
+        arrays = {name: x for name, x in arrays.items() if name not in ("X", "phases")}
+    fields |= {"carrier_hz": fields.pop("carrier", None), "M": M, "K": K, "recorded": arrays}
     return RecordedScenario(
-        M=M,
-        K=K,
-        T=T,
-        ris_shape=problem.ris_shape,
-        inverse_noise_db=inverse_noise_db,
-        recorded=sample,
+        T=(K * L if X is None else X.shape[-1]) if T is None else T,
+        inverse_noise_db=float(-10 * noise.mean().log10()) if inverse_noise_db is None else inverse_noise_db,
         give_H_bar=give_H_bar,
-        subcarriers=problem.subcarriers,
-        carrier_hz=problem.carrier,
-        **{name: getattr(problem, name) for name in GEOMETRY},
+        phases="random" if phases is None else phases,
+        rounds=rounds,
+        recorded_band=fields.get("subcarriers"),
+        **fields | options,
     )

@@ -10,34 +10,36 @@ from risnet.core.problem import GEOMETRY, Sizes
 from risnet.io.variables import described
 
 _LIKE = {
+    "X": "pilot|^tx$|symbol",
     "phases": "phase|theta|(?<![a-z])(phi|psi)(?![a-z])|reflect|pattern",
     "H_direct": r"direct(?!o|i)|^h_?d$|^h_?(ub|bu)$",
     "H_bar": "bar$",
     "noise_var": "noise_?(var|pow)|^n_?0$|sigma_?(2|sq)",
 } | {key: f"^{key}$" for key in GEOMETRY}
+_IMAGINARY = "imag|(^|[._y])(im|i|q)($|[._y])"
 _OF_A_BAND = "sub_?carr|freq|tones|^f$"
 
 
-def doubtful_values(matrices: Mapping[str, Tensor], draws: int) -> Iterator[str]:
-    """From a problem's matrices in the types that they were given in."""
-    phases = matrices.get("phases")
+def doubtful_phases(phases: Tensor | None) -> Iterator[str]:
+    """From the phases in the type that they were given in."""
     if phases is not None and not phases.is_complex() and bool((phases != phases.flatten()[0]).any()):
         off = phases == 0
         if bool((off | (phases == 1)).all()):
             yield (
                 "phases holds only 0 and 1, and 0 was read as off. If they are the bits of a +-1 surface, "
-                "give 1 - 2 * bits. To confirm on/off, give them as complex numbers"
+                "give states=2, which is 1 - 2 * bits. To confirm on/off, give states=[0,1]"
             )
         elif not bool((off | ((phases.abs() - 1).abs() < 1e-3)).all()):
             yield (
                 "phases is real, and was read as amplitudes. If it holds angles, give exp(1j * angle). "
                 "To confirm amplitudes, give them as complex numbers"
             )
-    if draws == 2 and not any(x.is_complex() and bool(x.imag.any()) for x in matrices.values()):
-        yield (
-            "all arrays are real and there are exactly 2 draws. If that axis holds real and imaginary parts, "
-            "join them as complex numbers"
-        )
+
+
+def imaginary_part(name: str, shapes: Mapping[str, tuple[int, ...] | None]) -> str | None:
+    """The variable that looks like the imaginary part of the one of that `name`."""
+    alike = (other for other, shape in shapes.items() if other != name and shape == shapes.get(name, "none"))
+    return next((other for other in alike if re.search(_IMAGINARY, other, re.IGNORECASE)), None)
 
 
 def _has_shape(shape: tuple[int, ...], wanted: tuple[int, ...], draws: int) -> bool:
@@ -54,6 +56,7 @@ def overlooked(
     """A message for each `ignored` variable that has the shape, or the name, of an input not among `used`."""
     (M, L, K, T), found = sizes, {}
     shapes: dict[str, list[tuple[int, ...]]] = {
+        "X": [(users, T) for users in range(1, T + 1)],
         "phases": [(L, T), (L + 1, T), (L, L, T)],
         "H_direct": [(M, K)],
         "H_bar": [(M, L)],

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from risnet.core.errors import InputError
 
 _DEEPEST = 4
 _MOST_LISTED = 20
+_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
 class Variable(NamedTuple):
@@ -43,12 +44,37 @@ def struct(name: str, fields: Callable[[], Scope]) -> Variable:
     return unreadable(f"{name} must be a full numeric array, not a struct or a sparse matrix", fields)
 
 
+def parts_among(names: Iterable[str] | None) -> tuple[str, str] | None:
+    """The real and the imaginary part, if these are all the `names`, in any order and letter case."""
+    lower = {name.lower(): name for name in names or ()}
+    return next(((lower[real], lower[imag]) for real, imag in _PARTS if lower.keys() == {real, imag}), None)
+
+
+def as_complex(real: Any, imaginary: Any) -> np.ndarray:
+    return np.asarray(real) + 1j * np.asarray(imaginary)
+
+
+def joined(name: str, real: Variable, imaginary: Variable) -> Variable:
+    """The complex variable with these parts."""
+    if real.shape is None or real.shape != imaginary.shape:
+        return unreadable(f"the parts of {name} must be numeric arrays of one shape")
+    return Variable(real.shape, lambda: as_complex(real.read(), imaginary.read()))
+
+
+def of_records(name: str, dtype: np.dtype, shape: tuple[int, ...], read: Callable[[], Any]) -> Variable:
+    """An array of records: of complex numbers if its fields are their parts, and else a struct."""
+    parts = parts_among(dtype.names)
+    if parts is None or any(dtype[part].kind not in "biuf" or dtype[part].shape for part in parts):
+        return struct(name, lambda: record_fields(read()))
+    return Variable(shape, lambda: as_complex(*map(read().__getitem__, parts)))
+
+
 def loaded(name: str, value: Any) -> Variable:
     """The variable of an array, of a sparse matrix, or of a record, which is a struct."""
     if scipy.sparse.issparse(value):
         return Variable(value.shape, value.toarray)
     if np.asarray(value).dtype.names:
-        return struct(name, partial(record_fields, value))
+        return of_records(name, value.dtype, value.shape, lambda: value)
     return Variable(np.shape(value) if np.asarray(value).dtype.kind in "biufc" else None, lambda: value)
 
 
@@ -64,12 +90,15 @@ def flattened(scope: Scope, prefix: str = "") -> Iterator[tuple[str, Variable]]:
     """Every variable by its dotted name, with each struct before its fields.
 
     A struct that cannot be read has no `fields` left, and refuses the file only if it is asked for.
+    One of just a real and an imaginary part reads as a complex array.
     """
     for name, variable in scope.items():
         try:
             fields = variable.fields() if variable.fields and prefix.count(".") < _DEEPEST else {}
         except Exception as error:
             fields, variable = {}, Variable(None, partial(_raise, error))
+        if parts := parts_among(fields):
+            variable = joined(name, *map(fields.__getitem__, parts))._replace(fields=variable.fields)
         yield prefix + name, variable if fields else variable._replace(fields=None)
         yield from flattened(fields, f"{prefix}{name}.")
 

@@ -11,6 +11,8 @@ from risnet.core.errors import InputError
 from risnet.core.problem import GEOMETRY
 from risnet.io.assemble import geometry_of, shape_of
 from risnet.io.containers import read_arrays, write_arrays
+from risnet.io.layout.axes import MATRICES, names_a_band
+from risnet.io.layout.matrices import stated_axes
 from risnet.io.named import as_tensor, as_vector
 from risnet.sites.site import Site
 
@@ -71,15 +73,15 @@ def with_site(arrays: Mapping[str, Any], site: Site) -> dict[str, Any]:
     """A problem's named `arrays` with the site's H_bar and geometry. What they say must agree with it."""
     if "H_0" in arrays:
         raise InputError("a site needs a physical problem, not the angular form")
-    if "subcarriers" in arrays:
+    if "subcarriers" in arrays or names_a_band(arrays.get("axes")):
         raise InputError(
             "a site holds a narrowband H_bar, and this problem has subcarriers: leave the site out"
         )
     (M, _), (across, up) = site.H_bar.shape, site.ris_shape
     given = {name: as_tensor(name, arrays[name]) for name in ("ris_shape", *GEOMETRY) if name in arrays}
     shape = shape_of("ris_shape", given["ris_shape"]) if "ris_shape" in given else site.ris_shape
-    sizes = tuple(as_tensor("Y", arrays["Y"]).shape) if "Y" in arrays else (M,)
-    if shape != site.ris_shape or M not in sizes[:2]:
+    sizes = tuple(as_tensor("Y", arrays["Y"], allow_nan=True).shape) if "Y" in arrays else (M,)
+    if shape != site.ris_shape or (M not in (*sizes, 1) and "axes" not in arrays):
         raise InputError(
             f"the site is for M = {M} antennas and a {across}x{up} surface, but this problem has "
             f"a Y of {'x'.join(map(str, sizes))} and a {shape[0]}x{shape[1]} surface"
@@ -87,4 +89,5 @@ def with_site(arrays: Mapping[str, Any], site: Site) -> dict[str, Any]:
     for name, value in geometry_of(given, M).items():
         if value != (getattr(site, name) or (M, 1)):
             raise InputError(f"{name} is {value}, but the site was calibrated with {getattr(site, name)}")
-    return {**arrays, **site.arrays}
+    axes = {key: x for key, x in stated_axes(arrays.get("axes"), MATRICES).items() if key != "H_bar"}
+    return {**arrays, **site.arrays, "axes": axes | {"H_bar": "ML"}}

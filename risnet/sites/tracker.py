@@ -1,6 +1,7 @@
 """The tracker as users hold it: blocks in, judged estimates out."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -95,12 +96,21 @@ class Tracker:
         self._stale = False
 
     def update(
-        self, Y: Any, X: Any, phases: Any = None, *, noise_var: Any = None, H_direct: Any = None
+        self,
+        Y: Any,
+        X: Any = None,
+        phases: Any = None,
+        *,
+        noise_var: Any = None,
+        H_direct: Any = None,
+        axes: Mapping[str, str] | None = None,
+        states: Any = None,
     ) -> Estimate:
         """Take the next block, and return its channels as `risnet.estimate` would.
 
         Y is (M, T), X is (K, T) and `phases` (L, T), for any T. With a first axis they are several blocks.
-        A user who is silent in a block keeps its row of X, as zeros.
+        A user who is silent in a block keeps its row of X, as zeros. `axes` and `states` are as in
+        `make_problem`.
         """
         arrays = {
             "Y": Y,
@@ -108,6 +118,8 @@ class Tracker:
             "phases": phases,
             "noise_var": noise_var,
             "H_direct": H_direct,
+            "axes": axes,
+            "states": states,
             **self.geometry,
         }
         arrays = {name: x for name, x in arrays.items() if x is not None}

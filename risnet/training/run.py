@@ -67,7 +67,7 @@ def _noise_levels(config: Config, scenario: Scenario) -> tuple[tuple[float, floa
 
 
 def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
-    if not (isinstance(old, dict) and isinstance(new, dict)) or prefix.endswith("names."):
+    if not (isinstance(old, dict) and isinstance(new, dict)) or prefix.endswith(("names.", "axes.")):
         return [] if old == new else [f"{prefix[:-1]} was {old}"]
     keys = (key for key in old if key in new and key not in _FREE_KEYS)
     return [text for key in keys for text in _differences(old[key], new[key], f"{prefix}{key}.")]

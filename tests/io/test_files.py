@@ -10,6 +10,7 @@ import scipy.io
 import scipy.sparse
 import torch
 from small import distance, prior, rician
+from writers import save_v73
 
 from risnet import InputError, MessagePassing, load_problem, save_problem
 from risnet.io.atomic import atomic_write
@@ -26,27 +27,6 @@ FAST = "estimator.layers=10"
 
 def draws_last(arrays):
     return {key: np.moveaxis(value, 0, -1) if np.ndim(value) == 3 else value for key, value in arrays.items()}
-
-
-def save_v73(path, arrays):
-    """As MATLAB does: a 512-byte header, reversed axes, compound complex numbers, structs as groups."""
-
-    def fill(group, arrays):
-        for key, value in arrays.items():
-            if isinstance(value, dict):
-                fill(group.create_group(key), value)
-                continue
-            value = np.atleast_2d(value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            group.create_dataset(key, data=value, compression="gzip").attrs["MATLAB_class"] = np.bytes_(
-                "double"
-            )
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        fill(file, arrays)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 WRITERS = {
@@ -172,11 +152,11 @@ def changed(key, index, value):
 FAULTS = {
     "missing H_bar": {"H_bar": None},
     "missing ris_shape": {"ris_shape": None},
-    "X (4x5x8, read as K x T) has T = 8": {"X": CLEAN["X"][:, :, :8]},
+    "X (4x5x8, read as BKT) has T = 8": {"X": CLEAN["X"][:, :, :8]},
     "draws = 3": {"X": CLEAN["X"][:3]},
     "ris_shape has L = 9": {"ris_shape": [3, 3]},
     "ris_shape must be two positive whole": {"ris_shape": [1.5, 4]},
-    "Y must be M x T": {"Y": CLEAN["Y"][None]},
+    "Y is 1x4x12x9, and not M x T": {"Y": CLEAN["Y"][None]},
     "Y holds Inf": changed("Y", (1, 2, 3), np.inf),
     "Y holds NaN in every slot of draw 2": changed("Y", 1, np.nan),
     "H_bar holds NaN or Inf": changed("H_bar", (0, 0, 0), np.inf),

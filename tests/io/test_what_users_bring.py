@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 import torch
 from small import distance, rician
+from writers import save_h5py, save_octave, save_torch
 
 import risnet
 
@@ -36,40 +37,12 @@ def save_mat(path, arrays):
     scipy.io.savemat(path, last(arrays), do_compression=True)
 
 
-def save_h5py(path, arrays, change=np.asarray):
-    with h5py.File(path, "w") as file:
-        for key, x in arrays.items():
-            for name, value in x.items() if isinstance(x, dict) else [("", x)]:
-                file[f"{key}/{name}".rstrip("/")] = value if isinstance(value, str) else change(value)
-
-
-def save_octave(path, arrays):
-    def fill(group, arrays):
-        for key, x in arrays.items():
-            node = group.create_group(key)
-            node["type"] = np.bytes_({dict: "scalar struct", str: "sq_string"}.get(type(x), "complex matrix"))
-            if isinstance(x, dict):
-                fill(node.create_group("value"), x)
-            elif isinstance(x, str):
-                node["value"] = np.frombuffer(x.encode(), np.int8)[:, None]
-            else:
-                x = np.atleast_2d(x).T
-                node["value"] = np.rec.fromarrays([x.real, x.imag], names="real,imag")
-
-    with h5py.File(path, "w") as file:
-        fill(file, last(arrays))
-
-
-def save_torch(path, arrays):
-    def tensors(x):
-        if isinstance(x, dict):
-            return {key: tensors(value) for key, value in x.items()}
-        return torch.from_numpy(x.conj()).conj() if isinstance(x, np.ndarray) else x
-
-    torch.save(tensors(arrays), path)
-
-
-WRITERS = {"p.mat": save_mat, "p.h5": save_h5py, "octave.mat": save_octave, "p.pt": save_torch}
+WRITERS = {
+    "p.mat": save_mat,
+    "p.h5": save_h5py,
+    "octave.mat": lambda path, arrays: save_octave(path, last(arrays)),
+    "p.pt": save_torch,
+}
 each_container = pytest.mark.parametrize("name", WRITERS)
 
 
@@ -79,9 +52,8 @@ def assert_clean(problem, expected=CLEAN):
 
 
 @pytest.fixture(autouse=True)
-def strict(tmp_path, monkeypatch):
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    warnings.simplefilter("always")
 
 
 @pytest.mark.filterwarnings("error")
@@ -97,7 +69,7 @@ def test_plain_hdf5_from_matlabs_h5write_still_opens():
     assert_clean(risnet.load_problem("p.h5").problem)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*the pilots say too little")
 @each_container
 def test_names_and_settings_stand_for_keys(command, name):
     WRITERS[name](
@@ -119,7 +91,7 @@ def test_names_and_settings_stand_for_keys(command, name):
 def test_a_missing_array_is_refused_with_what_the_file_holds(refusal, name):
     WRITERS[name](name, {"y": ONE["Y"], "s": {"pilots": ONE["X"]}})
     text = refusal("estimate", f"input={name}")
-    assert all(part in text for part in ("missing X", "y (12x14)", "s.pilots (5x14)", "names."))
+    assert all(part in text for part in ("missing ris_shape", "y (12x14)", "s.pilots (5x14)", "names."))
     assert "no such array" in refusal("estimate", f"input={name}", "names.X=pilots")
     assert "unknown names.Z" in refusal("estimate", f"input={name}", "names.Z=y")
 
@@ -150,6 +122,7 @@ def test_what_is_vital_is_found_elsewhere(name, arrays):
         ("phases", {"params": {"phases": CLEAN["phases"]}}, "names.phases=params.phases"),
         ("phases", {"Theta": np.array([np.eye(6), 1], object)}, "may be phases.*one numeric array"),
         ("", {"Hd": np.ones((12, 5)), "H_direct": np.empty(0)}, "names.H_direct=Hd"),
+        ("X", {"zz": ONE["X"]}, "zz .5x14. was ignored, but may be X"),
         ("H_bar", {"zz": ONE["H_bar"]}, "may be H_bar"),
         ("", {"s": {"noise_var": 1e-10}}, "names.noise_var=s.noise_var"),
     ],
@@ -198,8 +171,7 @@ def test_real_and_imaginary_parts_on_an_axis_are_named(axis):
 
     with pytest.warns(risnet.ResultWarning, match="real and imaginary parts"):
         risnet.make_problem(**split(ONE), ris_shape=(2, 3))
-    with pytest.raises(risnet.InputError, match="real and imaginary parts"):
-        risnet.make_problem(**split(CLEAN), ris_shape=(2, 3))
+    assert_clean(risnet.make_problem(**split(CLEAN), ris_shape=(2, 3)), without(CLEAN, "phases"))
 
 
 @pytest.mark.parametrize("arrays", [CLEAN, ONE], ids=["draws", "one"])
@@ -223,8 +195,6 @@ def test_one_element_a_slot_in_each_draw_is_not_taken_for_pages():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"phases": CLEAN["phases"].swapaxes(1, 2)}, "phases looks transposed: give it as L x T"),
-        ({"X": ONE["X"].T}, "X looks transposed"),
         ({"phases": np.vstack((np.ones(14), ONE["phases"]))}, "stands for the direct path, drop it"),
         ({"phases": None}, "leave the key out"),
     ],
@@ -283,7 +253,7 @@ def test_names_that_only_resemble_phases_get_no_warning_and_null_switches_a_key_
         assert risnet.load_problem("p.mat", names={"noise_var": None}).problem.noise_var is None
 
 
-def test_hdf5_attributes_are_read_and_links_and_split_arrays_are_refused(refusal):
+def test_hdf5_attributes_are_read_and_links_and_structs_are_refused(refusal):
     save_h5py("p.h5", without(CLEAN, "ris_shape") | {"meta": {"type": 1, "value": 2}})
     with h5py.File("p.h5", "a") as file:
         file.attrs["ris_shape"] = [2, 3]
@@ -291,7 +261,9 @@ def test_hdf5_attributes_are_read_and_links_and_split_arrays_are_refused(refusal
     with h5py.File("p.h5", "a") as file:
         file["H_direct"] = h5py.SoftLink("/X")
     assert "H_direct is a link" in refusal("estimate", "input=p.h5")
-    save_mat("p.mat", {"data": CLEAN | {"phases": {"re": ONE["phases"].real, "im": ONE["phases"].imag}}})
+    save_mat(
+        "p.mat", {"data": CLEAN | {"phases": {"abs": abs(ONE["phases"]), "arg": np.angle(ONE["phases"])}}}
+    )
     assert "phases must be a full numeric array" in refusal("estimate", "input=p.mat")
 
 

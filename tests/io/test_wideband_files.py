@@ -59,11 +59,10 @@ def test_each_layout_in_python_and_in_matlab(tmp_path, Y, X, expected):
     ("changes", "message"),
     [
         ({"subcarriers": None}, "give their offsets as `subcarriers`"),
-        ({"subcarriers": np.arange(4)}, "F = 4 subcarriers, but Y is 2x5x3x7"),
+        ({"subcarriers": np.arange(4)}, "Y .2x5x3x7, read as BFMT. has F = 5, but subcarriers has F = 4"),
         ({"subcarriers": [0, 1, 2, 3, 3]}, "twice"),
         ({"subcarriers": [0, 1, 2, np.pi, 20 * np.e]}, "uniform grid"),
-        ({"X": (3, K, T)}, "X is 3x4x7"),
-        ({"X": (B, F, T, K)}, "X looks transposed"),
+        ({"X": (3, K, T)}, "X .3x4x7, read as FKT. has F = 3"),
         ({"Y": (M, T)}, "Y is 3x7"),
         ({"subcarriers": F}, "not their number"),
         ({"carrier": 3.5}, "carrier must be"),
@@ -76,7 +75,7 @@ def test_a_wrong_band_is_named(changes, message):
 
 
 def test_what_could_be_read_otherwise_is_told(tmp_path):
-    with pytest.warns(risnet.ResultWarning, match="X was read as per draw"):
+    with pytest.warns(risnet.ResultWarning, match="read as axes.X=BKT.*These fit too: axes.X=FKT"):
         risnet.make_problem(**arrays((F, F, M, T), (F, K, T)))
     given = arrays((F, M, T), (K, T))
     for stray in 64, np.arange(12):
