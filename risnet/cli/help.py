@@ -20,6 +20,7 @@ COMMANDS = {
             "input=p.mat output=r.npz",
             "input=p.mat estimator=structured",
             "input=mine.mat names.Y=rx names.phases=cfg.Theta ris_shape=[8,8]",
+            "input=rounds.mat axes.Y=MTQ axes.phases=QL",
             "input=p.npz estimator.layers=500 device=cpu",
         ],
     ),

@@ -1,9 +1,8 @@
 """From named arrays, as a user has them, to a checked problem."""
 
 import itertools
-import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -18,13 +17,15 @@ from risnet.core.problem import (
     AnyProblem,
     Problem,
     Sample,
-    check_geometry,
     check_link_or_phases,
 )
+from risnet.io.laid_out import OPTIONS, laid_out
 from risnet.io.layout.axes import MATRICES
-from risnet.io.layout.matrices import Matrices, as_matrices, stated_axes
 from risnet.io.missing import at_live_antennas, without_missing
-from risnet.io.named import as_tensor, as_vector, band_from, coefficients, per_draw, without_diagonals
+from risnet.io.named import (
+    geometry_of,
+    per_draw,
+)
 from risnet.io.suspicions import doubtful_phases
 
 
@@ -42,8 +43,6 @@ _PHYSICAL = _Form(
 _ANGULAR = _Form(("Y", "X", "H_0", "A_B", "R"), (*AngularProblem._fields[5:], "H_direct"), ("S", "G"))
 KEYS = tuple(dict.fromkeys(itertools.chain(*_PHYSICAL, *_ANGULAR)))
 TRUTH = (*_PHYSICAL.truth, *_ANGULAR.truth)
-# They say how to read the arrays, and are never taken from a file.
-OPTIONS = ("axes", "states")
 
 # The faults that show when a direct path has turned away from the one that was given.
 _TURNING = {"frequency_offsets", "phase_track", "interferers"}
@@ -119,43 +118,6 @@ def keys_needed(present: set[str]) -> list[str]:
     return [key for key in itertools.chain(*_form(present)) if key in present]
 
 
-def shape_of(key: str, value: Tensor) -> tuple[int, int]:
-    """An array's two sides. One number is a line."""
-    sides = as_vector(key, value).tolist()
-    if len(sides) > 2 or any(side < 1 or side != int(side) for side in sides):
-        axes = "L1, L2" if key == "ris_shape" else "M1, M2"
-        raise InputError(
-            f"{key} must be two positive whole numbers ({axes}), or one for a line, not {sides[:4]}"
-        )
-    return int(sides[0]), int(math.prod(sides[1:]))
-
-
-def geometry_of(values: Mapping[str, Tensor], M: int) -> dict[str, Any]:
-    """The checked entries of `GEOMETRY` among `values`."""
-    given = {
-        key: shape_of(key, value) if key == "bs_shape" else as_vector(key, value).tolist()
-        for key, value in values.items()
-        if key in GEOMETRY
-    }
-    return check_geometry(M, given)
-
-
-def _band(values: Mapping[str, Tensor]) -> dict[str, Any]:
-    """The checked entries of `BAND` among `values`."""
-    if "subcarriers" not in values:
-        if "carrier" in values:
-            raise InputError("carrier goes with `subcarriers`, the offsets from it: give both or neither")
-        return {}
-    band = band_from(values["subcarriers"])
-    if "carrier" not in values:
-        return {"subcarriers": band}
-    if len(carrier := as_vector("carrier", values["carrier"])) > 1 or carrier.item() <= max(map(abs, band)):
-        raise InputError(
-            "carrier must be one frequency, above all `subcarriers`, which are offsets from it in its unit"
-        )
-    return {"subcarriers": band, "carrier": carrier.item()}
-
-
 def check_values(matrices: dict[str, Tensor]) -> None:
     """Refuse a draw in which an array is all zero."""
     needed = {"X": "the pilots X are"} | {key: f"{key} is" for key in ("H_bar", "H_0", "A_B", "R", "phases")}
@@ -166,67 +128,6 @@ def check_values(matrices: dict[str, Tensor]) -> None:
         if bool(empty.any()):
             where = f" in draw {int(empty.nonzero()[0]) + 1} (counting from 1)" if len(empty) > 1 else ""
             raise InputError(f"{needed[key]} all zero{where}")
-
-
-def _check_phases(phases: Tensor) -> None:
-    if (phases.is_complex() and phases.imag.any()) or phases.abs().max() <= 1.001:
-        return
-    if bool((phases == phases.real.round().abs()).all()):
-        count = 1 << (int(phases.real.max()) - 1).bit_length()
-        raise InputError(
-            "phases holds whole numbers above 1, like angles or the numbers of states: give the coefficients "
-            f"exp(1j * angle), or states={count} for so many even steps, or a list as in states=[1,1j,-1]"
-        )
-    raise InputError("phases is real and exceeds 1, like angles: give the coefficients exp(1j * angle)")
-
-
-def laid_out(
-    arrays: Mapping[str, Any], keys: Iterable[str], draws_last: bool, complaints: Complaints
-) -> tuple[dict[str, Tensor], Matrices, dict[str, Any]]:
-    """The `keys` among `arrays` as tensors; the matrices of those; and `ris_shape` and any band.
-
-    Args:
-        arrays: may have `OPTIONS`.  keys: the first is the main array.
-        complaints: earlier ones. They are raised together with all that is found here.
-    """
-    values: dict[str, Tensor] = {}
-    fields: dict[str, Any] = {}
-    main, *_ = keys = [key for key in keys if key in arrays]
-    for key in keys:
-        with complaints:
-            values[key] = as_tensor(key, arrays[key], key == "Y")
-    if len(values) < len(keys):
-        complaints.raise_any()
-    values = {key: value.to(values[main].device) for key, value in values.items()}
-    known: dict[str, int] = {}
-    with complaints:
-        if "ris_shape" in values:
-            fields["ris_shape"] = across, up = shape_of("ris_shape", values["ris_shape"])
-            known = {"L": across * up, "H": across, "V": up}
-    with complaints:
-        fields |= _band(values)
-    known |= {"F": values["subcarriers"].numel()} if "subcarriers" in values else {}
-    given, axes = {key: value for key, value in values.items() if key in MATRICES}, arrays.get("axes")
-    with complaints:
-        if "states" in arrays and "phases" not in given:
-            raise InputError("states says what the numbers in `phases` mean, and there are none")
-        if "states" in arrays:
-            values["phases"] = given["phases"] = coefficients(given["phases"], arrays["states"])
-    with complaints:
-        # Beside subcarriers, pages of L x L could also be patterns of one element a slot.
-        L, named = known.get("L", 1), "phases" in stated_axes(axes, given)
-        if "phases" in given and not named and not ("F" in known and L in given[main].shape):
-            given["phases"] = without_diagonals(given["phases"], given[main], L)
-        laid = as_matrices(given, axes, known, draws_last, "F" in known)
-        given = laid.values
-    with complaints:
-        if "phases" in given and "states" not in arrays:
-            _check_phases(given["phases"])
-    complaints.raise_any()
-    if laid.subcarriers is not None and "subcarriers" not in fields:
-        fields["subcarriers"] = tuple(float(x - laid.subcarriers // 2) for x in range(laid.subcarriers))
-        laid.notes.append("Taking the subcarriers as evenly spaced")
-    return values, laid, fields
 
 
 def _cast(key: str, value: Tensor, dtype: torch.dtype) -> Tensor:

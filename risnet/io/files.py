@@ -16,9 +16,10 @@ from risnet.core.errors import ConstantPhasesError, InputError, MissingError, Re
 from risnet.core.estimate import Estimate
 from risnet.core.problem import BAND, GEOMETRY, AnyProblem, Problem, Sample, lacks_link, sizes_of
 from risnet.core.trees import map_tensors
-from risnet.io.assemble import KEYS, OPTIONS, Assembled, assemble, keys_needed
+from risnet.io.assemble import KEYS, Assembled, assemble, keys_needed
 from risnet.io.atomic import check_writable
 from risnet.io.containers import Contents, is_matlab, naming_advice, read_arrays, write_arrays
+from risnet.io.laid_out import OPTIONS
 from risnet.io.layout.axes import names_a_band
 from risnet.io.suspicions import imaginary_part, overlooked
 from risnet.io.variables import listing

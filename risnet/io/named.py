@@ -1,5 +1,6 @@
 """Arrays as a user names them: their types and their values."""
 
+import math
 import re
 from collections.abc import Mapping
 from numbers import Real
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from risnet.core.band import Band, places_of
 from risnet.core.errors import InputError, check_count
+from risnet.core.problem import GEOMETRY, check_geometry
 from risnet.io.layout.axes import shown
 
 
@@ -46,6 +48,27 @@ def as_vector(key: str, value: Tensor) -> Tensor:
     if value.numel() != max(value.shape, default=1):
         raise InputError(f"{key} must be a scalar or a vector, not {shown(value.shape)}")
     return value.real.double().flatten()
+
+
+def shape_of(key: str, value: Tensor) -> tuple[int, int]:
+    """An array's two sides. One number is a line."""
+    sides = as_vector(key, value).tolist()
+    if len(sides) > 2 or any(side < 1 or side != int(side) for side in sides):
+        axes = "L1, L2" if key == "ris_shape" else "M1, M2"
+        raise InputError(
+            f"{key} must be two positive whole numbers ({axes}), or one for a line, not {sides[:4]}"
+        )
+    return int(sides[0]), int(math.prod(sides[1:]))
+
+
+def geometry_of(values: Mapping[str, Tensor], M: int) -> dict[str, Any]:
+    """The checked entries of `GEOMETRY` among `values`."""
+    given = {
+        key: shape_of(key, value) if key == "bs_shape" else as_vector(key, value).tolist()
+        for key, value in values.items()
+        if key in GEOMETRY
+    }
+    return check_geometry(M, given)
 
 
 def without_diagonals(phases: Tensor, Y: Tensor, L: int) -> Tensor:

@@ -17,9 +17,10 @@ from risnet.core.errors import Complaints, InputError, MissingError, ResultWarni
 from risnet.core.power import abs2, mean_power
 from risnet.core.problem import BAND, GEOMETRY, Design, Problem, Sample
 from risnet.estimators.noise import noise_of
-from risnet.io.assemble import KEYS, check_values, geometry_of, laid_out
+from risnet.io.assemble import KEYS, check_values
 from risnet.io.files import load_problem, read_versioned, without_stray_band
-from risnet.io.named import per_draw
+from risnet.io.laid_out import laid_out
+from risnet.io.named import geometry_of, per_draw
 
 _VALIDATION_SHARE = 0.2
 _CHANNELS = ("H_RB", "H_UR", "H_bar", "H_direct", "true_H_direct")

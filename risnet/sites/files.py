@@ -9,11 +9,10 @@ import torch
 
 from risnet.core.errors import InputError
 from risnet.core.problem import GEOMETRY
-from risnet.io.assemble import geometry_of, shape_of
 from risnet.io.containers import read_arrays, write_arrays
 from risnet.io.layout.axes import MATRICES, names_a_band
 from risnet.io.layout.matrices import stated_axes
-from risnet.io.named import as_tensor, as_vector
+from risnet.io.named import as_tensor, as_vector, geometry_of, shape_of
 from risnet.sites.site import Site
 
 FORMAT_VERSION = 1
