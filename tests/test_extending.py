@@ -44,7 +44,7 @@ def test_an_estimator_outside_the_package_is_trained_saved_loaded_and_swept(comm
         ("", "give estimator._target_="),
         ("estimator._target_=torch.nn.Identity", "subclass of risnet.Estimator"),
         ("estimator._target_=risnet.baselines.OnOff", "nothing to train"),
-        ("estimator._target_=risnet.Structured +estimator.depth=3", "unknown or missing option"),
+        ("estimator._target_=risnet.Structured +estimator.depth=3", "unknown option 'depth'"),
     ],
 )
 def test_what_cannot_be_trained_is_refused(refusal, options, message):

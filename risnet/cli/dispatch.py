@@ -14,10 +14,6 @@ from risnet.core.errors import InputError, UnknownOptionError
 from risnet.core.interrupts import Interrupted, signals_interrupt
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
 def _run(arguments: list[str]) -> int:
     command, *overrides = arguments or ["--help"]
     if command in ("--help", "-h", "help"):
@@ -47,8 +43,15 @@ def _run(arguments: list[str]) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    shown: set[str] = set()
+
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_once
         try:
             with signals_interrupt():
                 status = _run(list(sys.argv[1:] if arguments is None else arguments))

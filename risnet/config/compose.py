@@ -68,6 +68,8 @@ def _defaults_of(key: str, command: str) -> list[str]:
 def _owners(key: str, command: str) -> str:
     """The advice to name a choice that has this option, if another one of its group has it."""
     group, _, name = key.partition(".")
+    if _defaults_of("scenario", command) and group in own.read_yaml(CONFIG_DIR / "scenario" / "file.yaml"):
+        return f"a scenario's is scenario.{key}. "
     if group not in ("estimator", "scenario") or not _defaults_of(group, command):
         return ""
     found = [x for x in choices(group) if name in own.read_yaml(CONFIG_DIR / group / f"{x}.yaml")]

@@ -26,7 +26,7 @@ from risnet.io.named import (
     geometry_of,
     per_draw,
 )
-from risnet.io.suspicions import doubtful_phases
+from risnet.io.suspicions import doubtful_phases, doubtful_y
 
 
 class _Form(NamedTuple):
@@ -196,7 +196,7 @@ def assemble(
             check_link_or_phases(problem.H_bar, problem.phases)
     else:
         problem = AngularProblem(**fields)
-    for doubt in (*laid.doubts, *doubtful_phases(laid.values.get("phases"))):
+    for doubt in (*laid.doubts, *doubtful_phases(laid.values.get("phases")), *doubtful_y(laid.values)):
         warnings.warn(doubt, ResultWarning, stacklevel=4)
     return Assembled(Sample(problem, truth), laid.batched, tuple(values), direct, tuple(laid.notes))
 

@@ -90,11 +90,11 @@ class Read(NamedTuple):
     renamed: dict[str, str]
 
 
-def _check_real_y(contents: Contents, problem: AnyProblem) -> None:
-    """Refuse a Y that was stored as real beside complex pilots or phases. Warn of an unused part."""
+def _check_real_y(contents: Contents, problem: AnyProblem) -> str | None:
+    """Refuse a Y that was stored as real beside complex pilots or phases. Name an unused part, and warn."""
     Y, source = contents.arrays["Y"], contents.sources["Y"]
     if (Y.is_complex() if isinstance(Y, Tensor) else np.iscomplexobj(Y)) or bool(problem.Y.imag.any()):
-        return
+        return None
     other = imaginary_part(source, contents.shapes)
     remedy = f"If {other} is its imaginary part, join them with names.Y={source},{other}"
     if bool(has_complex_input(problem).any()):
@@ -105,6 +105,7 @@ def _check_real_y(contents: Contents, problem: AnyProblem) -> None:
         )
     if other:
         warnings.warn(f"Y is real. {remedy}", ResultWarning, stacklevel=4)
+    return other
 
 
 def read_problem(
@@ -133,7 +134,7 @@ def read_problem(
     contents = without_stray_band(read_versioned(path, KEYS, "Y", choose, names), "Y", given.get("axes"))
     try:
         assembled = assemble(adapt(contents.arrays | given), contents.draws_last, dtype)
-        _check_real_y(contents, assembled.sample.problem)
+        part = _check_real_y(contents, assembled.sample.problem)
     except MissingError as error:
         raise InputError(f"{path}: {error}. It {naming_advice(contents.shapes, KEYS, 'Y')}") from None
     except ConstantPhasesError as error:
@@ -152,7 +153,7 @@ def read_problem(
             sizes_of(problem),
             len(problem.Y),
             known,
-            {name: contents.shapes[name] for name in contents.others},
+            {name: contents.shapes[name] for name in contents.others if name != part},
         )
     for doubt in doubts.values():
         warnings.warn(doubt, ResultWarning, stacklevel=3)

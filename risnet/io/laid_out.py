@@ -8,7 +8,15 @@ from torch import Tensor
 from risnet.core.errors import Complaints, InputError
 from risnet.io.layout.axes import MATRICES
 from risnet.io.layout.matrices import Matrices, as_matrices, stated_axes
-from risnet.io.named import as_tensor, as_vector, band_from, coefficients, shape_of, without_diagonals
+from risnet.io.named import (
+    as_tensor,
+    as_vector,
+    band_from,
+    coefficients,
+    counted_from_one,
+    shape_of,
+    without_diagonals,
+)
 
 # They say how to read the arrays, and are never taken from a file.
 OPTIONS = ("axes", "states")
@@ -34,10 +42,16 @@ def _check_phases(phases: Tensor) -> None:
     if (phases.is_complex() and phases.imag.any()) or phases.abs().max() <= 1.001:
         return
     if bool((phases == phases.real.round().abs()).all()):
-        count = 1 << (int(phases.real.max()) - 1).bit_length()
+        numbers = phases.real.unique().long().tolist()
+        if numbers == list(range(count := len(numbers))):
+            remedy = f"states={count} for so many even steps"
+        elif numbers == list(range(1, count + 1)):
+            remedy = f"{counted_from_one(count)} for {count} even steps"
+        else:
+            remedy = "states=360 for degrees, or states=n for n even steps that count from 0"
         raise InputError(
             "phases holds whole numbers above 1, like angles or the numbers of states: give the coefficients "
-            f"exp(1j * angle), or states={count} for so many even steps, or a list as in states=[1,1j,-1]"
+            f"exp(1j * angle), or {remedy}, or each state's as in states=[1,1j,-1]"
         )
     raise InputError("phases is real and exceeds 1, like angles: give the coefficients exp(1j * angle)")
 
@@ -76,9 +90,11 @@ def laid_out(
             values["phases"] = given["phases"] = coefficients(given["phases"], arrays["states"])
     with complaints:
         # Beside subcarriers, pages of L x L could also be patterns of one element a slot.
-        L, named = known.get("L", 1), "phases" in stated_axes(axes, given)
-        if "phases" in given and not named and not ("F" in known and L in given[main].shape):
+        L, axes = known.get("L", 1), stated_axes(axes, given)
+        unnamed = "phases" in given.keys() - axes.keys() and not ("F" in known and L in given[main].shape)
+        if unnamed or "LL" in str(axes.get("phases")).upper():
             given["phases"] = without_diagonals(given["phases"], given[main], L)
+            axes |= {"phases": None} if given["phases"].ndim < values["phases"].ndim else {}
         laid = as_matrices(given, axes, known, draws_last, "F" in known)
         given = laid.values
     with complaints:

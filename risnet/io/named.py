@@ -83,6 +83,12 @@ def without_diagonals(phases: Tensor, Y: Tensor, L: int) -> Tensor:
     return phases
 
 
+def counted_from_one(count: int) -> str:
+    """What to give for so many even states whose numbers begin at 1."""
+    lists = {2: "[0,1,-1]", 4: "[0,1,1j,-1,-1j]"}
+    return f"states={lists[count]}" if count in lists else f"the numbers less 1, with states={count}"
+
+
 def coefficients(numbers: Tensor, states: Any) -> Tensor:
     """What the elements apply in the states of these `numbers`, which count from 0.
 
@@ -105,9 +111,8 @@ def coefficients(numbers: Tensor, states: Any) -> Tensor:
             raise InputError("states must list two or more coefficients exp(1j * angle), and not angles")
     index = numbers.real.long()
     if bool(((index != numbers) | (index < 0) | (index >= count)).any()):
-        hint = ". If they count from 1, start the list with a 0" * bool(
-            ((numbers == index) & (index > 0)).all()
-        )
+        remedy = f"give {counted_from_one(count)}" if table is None else "start the list with a 0"
+        hint = f". If they count from 1, {remedy}" * bool(((numbers == index) & (index > 0)).all())
         raise InputError(f"with {count} states, phases must hold whole numbers from 0 to {count - 1}{hint}")
     if table is None:
         return torch.exp(2j * torch.pi * index.double() / count)

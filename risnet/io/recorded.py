@@ -1,6 +1,7 @@
 """A scenario that replays the true channels of a file."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -94,6 +95,11 @@ class RecordedScenario(PhysicalScenario):
 _Contents = tuple[dict[str, Tensor], dict[str, Any], Tensor]
 
 
+def _for_a_scenario(message: str) -> str:
+    """With the reading options spelled as a command takes them for a scenario."""
+    return re.sub(r"\b((names|axes)\.\w+|ris_shape|states)=", r"scenario.\g<0>", message)
+
+
 def _of_a_problem(path: str | Path, sample: Sample) -> _Contents:
     problem, truth = sample
     if not isinstance(problem, Problem) or not {"H_RB", "H_UR"} <= truth.keys():
@@ -132,10 +138,17 @@ def _of_channels(path: Path, names: Mapping[str, str] | None, given: dict[str, A
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for doubt in laid.doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=3)
+        warnings.warn(_for_a_scenario(doubt), ResultWarning, stacklevel=4)
     if "H_direct" in arrays and not bool(arrays["H_direct"].flatten(1).any(1).all()):
         del arrays["H_direct"]  # No error is relative to nothing.
     return arrays, fields, noise
+
+
+def _contents(path: str | Path, names: Mapping[str, str] | None, settings: dict[str, Any]) -> _Contents:
+    try:
+        return _of_a_problem(path, load_problem(path, torch.complex128, names=names, **settings))
+    except MissingError:  # It has no Y.
+        return _of_channels(Path(path), names, {name: x for name, x in settings.items() if x is not None})
 
 
 def file_scenario(
@@ -163,12 +176,9 @@ def file_scenario(
     """
     settings = {"ris_shape": ris_shape, "axes": axes or None, "states": states}
     try:
-        arrays, fields, noise = _of_a_problem(
-            path, load_problem(path, torch.complex128, names=names, **settings)
-        )
-    except MissingError:  # It has no Y.
-        given = {name: x for name, x in settings.items() if x is not None}
-        arrays, fields, noise = _of_channels(Path(path), names, given)
+        arrays, fields, noise = _contents(path, names, settings)
+    except InputError as error:
+        raise type(error)(_for_a_scenario(str(error))) from None
     (M, L), K, X = arrays["H_RB"].shape[-2:], arrays["H_UR"].shape[-1], arrays.get("X")
     if T is not None or phases is not None or rounds:
         arrays = {name: x for name, x in arrays.items() if name not in ("X", "phases")}

@@ -36,6 +36,16 @@ def doubtful_phases(phases: Tensor | None) -> Iterator[str]:
             )
 
 
+def doubtful_y(matrices: Mapping[str, Tensor]) -> Iterator[str]:
+    """From the matrices in the types that they were given in. Beside complex ones, the verdict speaks."""
+    given = [matrices[key] for key in ("X", "phases") if key in matrices]
+    if not matrices["Y"].is_complex() and not any(x.is_complex() and bool(x.imag.any()) for x in given):
+        yield (
+            "Y is real, and was read as the whole signal. If it holds I and Q, name their axis 2, as in "
+            "axes.Y=MT2; one of them alone gives wrong channels. To confirm it, give Y as complex numbers"
+        )
+
+
 def imaginary_part(name: str, shapes: Mapping[str, tuple[int, ...] | None]) -> str | None:
     """The variable that looks like the imaginary part of the one of that `name`."""
     alike = (other for other, shape in shapes.items() if other != name and shape == shapes.get(name, "none"))
@@ -56,7 +66,8 @@ def overlooked(
     """A message for each `ignored` variable that has the shape, or the name, of an input not among `used`."""
     (M, L, K, T), found = sizes, {}
     shapes: dict[str, list[tuple[int, ...]]] = {
-        "X": [(users, T) for users in range(1, T + 1)],
+        # Those of all slots, or the square ones of a round.
+        "X": [*((k, T) for k in range(1, T + 1)), *((k, k) for k in range(2, T) if T % k == 0)],
         "phases": [(L, T), (L + 1, T), (L, L, T)],
         "H_direct": [(M, K)],
         "H_bar": [(M, L)],

@@ -85,7 +85,7 @@ def test_phases_enter_slot_by_slot(pattern):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"M": 0}, {"ris_shape": 4}, {"kappa": -1}, {"phases": "some"}, {"normalisation": "no"}]
+    "changes", [{"M": 0}, {"ris_shape": (4, 0)}, {"kappa": -1}, {"phases": "some"}, {"normalisation": "no"}]
 )
 def test_bad_scenarios_are_named(changes):
     with pytest.raises(InputError, match=next(iter(changes))):

@@ -62,8 +62,8 @@ def test_variances_count_and_may_be_beaten_by_a_factor_but_no_variances_may_not(
 
 
 def test_without_h_bar_both_channels_together_need_enough_measurements():
-    sizes = {"M": 4, "K": 4, "ris_shape": (3, 2), "phases": "random", "give_H_bar": False}
-    found = [verdicts(rician(**sizes, T=T, inverse_noise_db=200), torch.nan) for T in (9, 14)]
+    sizes = {"M": 8, "K": 4, "ris_shape": (4, 4), "phases": "random", "give_H_bar": False}
+    found = [verdicts(rician(**sizes, T=T, inverse_noise_db=200), torch.nan) for T in (17, 24)]
     assert found == [{Reason.WEAK}, {Reason.NONE}]
 
 

@@ -53,7 +53,7 @@ def test_files_carry_the_geometry_and_the_direct_path_and_may_lack_H_bar(tmp_pat
     ("given", "message"),
     [
         ({"bs_shape": (4, 4)}, "bs_shape is 4x4, but there are M = 12"),
-        ({"bs_shape": 12}, "bs_shape must be two"),
+        ({"bs_shape": (2, 2, 3)}, "bs_shape must be two"),
         ({"ris_spacing": 5.35}, "ris_spacing, in wavelengths"),
         ({"bs_spacing": 0}, "bs_spacing, in wavelengths"),
         ({"ris_spacing": [0.5, 0.5, 0.5]}, "one spacing, or a horizontal and a vertical"),

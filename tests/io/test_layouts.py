@@ -1,5 +1,6 @@
 """Arrays in any layout give the problem of a clean file, or a message that names `axes`."""
 
+import ast
 import re
 import shlex
 import warnings
@@ -172,13 +173,11 @@ PAIRS = np.stack([ONE["Y"].real, ONE["Y"].imag], -1)
 @pytest.mark.parametrize(
     "arrays",
     [
-        ROUNDS,
-        ROUNDS | {"Y": ROUNDS["Y"].transpose(2, 0, 1)},
         ONE | {"Y": PAIRS},
         ONE | {"X": ONE["X"].T},
         ONE | {"phases": ONE["phases"].T.reshape(24, 3, 2).swapaxes(1, 2)},
     ],
-    ids=["rounds", "rounds first", "pairs", "transposed X", "pictures"],
+    ids=["pairs", "transposed X", "pictures"],
 )
 def test_shapes_that_leave_no_doubt_need_no_axes(arrays):
     assert same(risnet.make_problem(**arrays), SAMPLE.problem._replace(noise_var=None))
@@ -206,9 +205,80 @@ def test_other_readings_are_printed_with_their_axes(command, shapes, read, other
         )
 
 
-def test_rounds_of_as_many_slots_as_users_may_be_despread(command):
-    np.savez("p.npz", **ROUNDS)
-    assert "If Y is already despread" in command("estimate", "input=p.npz")
+def test_rounds_of_as_many_slots_as_users_may_be_despread():
+    with pytest.warns(risnet.ResultWarning, match=r"axes.Y=MTQ.*axes.Y=MKQ \(already despread"):
+        assert same(risnet.make_problem(**ROUNDS), SAMPLE.problem._replace(noise_var=None))
+
+
+@pytest.mark.parametrize(
+    ("shapes", "axes", "read", "other"),
+    [
+        ({"Y": (9, 3, 5), "X": (3, 3), "phases": (9, 6)}, {"Y": "QTM", "phases": "QL"}, "X=TK", "X=KT"),
+        ({"Y": (9, 5, 3), "X": (3, 3), "phases": (9, 6)}, {"Y": "QMT"}, "X=KT", "X=TK"),
+        ({"Y": (6, 5, 3), "phases": (6, 6)}, {"Y": "QMK"}, "phases=LQ", "phases=QL"),
+        ({"Y": (6, 5), "phases": (6, 6)}, {"Y": "TM"}, "phases=TL", "phases=LT"),
+        ({"Y": (4, 9, 5), "X": (4, 9), "phases": (6, 9)}, {"Y": "FTM"}, "X=KT", "X=FT"),
+        ({"Y": (3, 9), "phases": (3, 6, 9)}, None, "Y=MT", "Y=BT"),
+    ],
+)
+def test_sizes_that_coincide_are_doubted_beside_other_layouts(shapes, axes, read, other):
+    rng = np.random.default_rng(0)
+    arrays = {key: complex_normal(rng, *shape) for key, shape in shapes.items()}
+    with pytest.warns(risnet.ResultWarning, match=f"read as [^:]*axes.{read}.*fit too: .*axes.{other}"):
+        risnet.make_problem(**arrays, ris_shape=6, axes=axes)
+
+
+def test_a_square_matrix_is_printed_unless_it_is_symmetric(command):
+    np.savez("p.npz", **ROUNDS | {"X": np.triu(ROUNDS["X"])})
+    assert re.search("Read with .*axes.X=KT", command("estimate", "input=p.npz", "axes.Y=MTQ"))
+    np.savez("p.npz", **ROUNDS | {"Y": ROUNDS["Y"].T, "X": np.fft.fft(np.eye(3))})
+    assert "axes.X" not in command("estimate", "input=p.npz", "axes.Y=QTM")
+
+
+@pytest.mark.parametrize("full", ["X", "phases"])
+def test_flat_rounds_are_offered_axes_that_give_the_clean_problem(full):
+    arrays = ROUNDS | {key: ONE[key] for key in ("Y", full)}
+    with pytest.raises(risnet.InputError) as refused:
+        risnet.make_problem(**arrays)
+    offer = re.search(r"would fit (.*?) \(\d", str(refused.value))[1]
+    axes = dict(re.findall(r"axes\.(\w+)=([\w()]+)", offer))
+    assert same(risnet.make_problem(**arrays, axes=axes), SAMPLE.problem._replace(noise_var=None))
+
+
+@pytest.mark.parametrize(
+    ("numbers", "states"),
+    [([0, 1, 2, 3], "4"), ([1, 2, 3, 4], "[0,1,1j,-1,-1j]"), ([0, 90, 180, 270], "360")],
+)
+def test_whole_numbers_are_offered_the_states_that_read_them(numbers, states):
+    index = np.random.default_rng(0).integers(4, size=(6, 24))
+    arrays = ONE | {"phases": np.array(numbers)[index]}
+    with pytest.raises(risnet.InputError, match=re.escape(f"or states={states} ")):
+        risnet.make_problem(**arrays)
+    assert (
+        distance(risnet.make_problem(**arrays, states=ast.literal_eval(states)).phases[0], 1j**index) < 1e-12
+    )
+
+
+@strictly
+def test_diagonal_pages_can_be_named():
+    pages = np.eye(6) * ONE["phases"].T[..., None]
+    assert (
+        distance(
+            risnet.make_problem(**ONE | {"phases": pages}, axes={"phases": "TLL"}).phases[0], ONE["phases"]
+        )
+        == 0
+    )
+
+
+def test_one_antennas_pairs_are_joined():
+    problem = risnet.make_problem(**ONE | {"Y": PAIRS[0]})
+    assert distance(problem.Y[0], ONE["Y"][:1]) == 0
+
+
+def test_pilots_of_a_round_under_another_name_are_pointed_out():
+    np.savez("p.npz", S=ROUNDS["X"], **{key: x for key, x in ROUNDS.items() if key != "X"})
+    with pytest.warns(risnet.ResultWarning, match="may be X. If it is, give names.X=S"):
+        risnet.load_problem("p.npz", axes={"Y": "MTQ"})
 
 
 def test_a_refusal_lists_all_that_is_wrong(refusal):
@@ -295,12 +365,22 @@ def test_a_real_y_is_never_trusted(refusal, part, reason):
     assert reason.text.rpartition("looks like")[2] in text and "names.Y=Y,Y_im" in text
 
 
-def test_a_real_problem_is_not_doubted_for_that():
+@strictly
+@pytest.mark.parametrize("order", ["MTQ", "QMT"])
+def test_rounds_of_more_slots_than_users_need_no_axes(order):
+    rounds = ROUNDS | {"Y": laid(ROUNDS["Y"], "MTQ", order), "X": ROUNDS["X"][:2]}
+    assert same(risnet.make_problem(**rounds), risnet.make_problem(**ONE | {"X": ONE["X"][:2]}))
+
+
+def test_a_real_problem_is_trusted_and_must_be_confirmed():
     rng = np.random.default_rng(0)
     H, U, X = (rng.normal(size=shape) for shape in ((8, 4), (4, 2), (2, 96)))
     phases = rng.choice([-1.0, 1.0], (4, 96))
     Y = H @ (phases * (U @ X)) + 0.05 * rng.normal(size=(8, 96))
-    assert risnet.estimate(Y, X, phases=phases, ris_shape=4).trusted
+    with pytest.warns(risnet.ResultWarning, match="Y is real, and was read as the whole signal"):
+        assert risnet.estimate(Y, X, phases=phases, ris_shape=4).trusted
+    with warnings.catch_warnings(action="error"):
+        risnet.estimate(Y + 0j, X, phases=phases, ris_shape=4)
 
 
 @pytest.mark.parametrize(("true", "given"), [((16, 4), (4, 16)), ((4, 8), (8, 4))])
@@ -340,6 +420,21 @@ def test_configure_doubts_the_downlinks_layout_with_as_many_users_as_antennas():
     truth = rician(1, M=4, K=4).truth
     with pytest.warns(risnet.ResultWarning, match="fit too: axes.H_RB=LM axes.H_UR=KL"):
         risnet.configure({name: x[0].T for name, x in truth.items()} | {"noise_var": 1e-10})
+
+
+def test_a_square_direct_path_follows_the_named_channels():
+    truth = {name: x[0] for name, x in rician(1, M=4, K=4, direct_db=0.0).truth.items()}
+    turned, noise = {name: x.T for name, x in truth.items()}, {"noise_var": 1e-10}
+    with pytest.warns(risnet.ResultWarning, match="axes.H_direct=KM.*fit too: .*axes.H_direct=MK"):
+        found = risnet.configure(turned | noise, axes={"H_RB": "LM", "H_UR": "KL"})
+    assert float(found.sum_rate) == pytest.approx(float(risnet.configure(truth | noise).sum_rate))
+
+
+def test_a_file_scenarios_remedies_are_its_own_options(refusal):
+    np.savez("c.npz", G=CHANNELS["H_RB"], H_UR=CHANNELS["H_UR"])
+    file = ("sweep", "scenario=file", "scenario.path=c.npz")
+    assert all(x in refusal(*file) for x in (" scenario.names.H_RB=", " scenario.ris_shape="))
+    assert "a scenario's is scenario.axes" in refusal(*file, "axes.H_RB=BML")
 
 
 @pytest.mark.filterwarnings("error:.*axes")

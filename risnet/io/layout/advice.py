@@ -44,14 +44,22 @@ def _listed(question: Question, options: Sequence[Reading]) -> list[str]:
     return [_option(reading, telling(reading)) for reading in options[:_MOST_LISTED]]
 
 
-def described(question: Question, reading: Reading) -> list[str]:
-    """A line on how the arrays were read that are more than a plain matrix, if there are any."""
-    unusual = _unusual(question, reading)
-    keys = [key for key, axes in reading.axes.items() if len(axes) > 2 or key in unusual]
-    sizes, main = reading.sizes, question.arrays[0]
-    despread = main.stated is None and "Q" in reading.labels[main.key] and sizes.get("T") == sizes.get("K")
-    hint = ". If Y is already despread, give axes.Y with K in place of T" * despread
-    return [f"Read with {_option(reading, keys)}{hint}"] if keys else []
+def described(question: Question, found: Sequence[Reading]) -> list[str]:
+    """A line on how the arrays were read, unless all are plain matrices. It leaves out those beyond doubt."""
+    reading, unusual = found[0], _unusual(question, found[0])
+    alike = [other.labels for other in found if other.sizes == reading.sizes] if unusual else []
+    square = [key for key, x in reading.labels.items() if any(x != labels.get(key, x) for labels in alike)]
+    keys = [key for key, axes in reading.axes.items() if len(axes) > 2 or key in (*unusual, *square)]
+    return [f"Read with {_option(reading, keys)}"] if keys else []
+
+
+def _gains_an_axis(chosen: Reading, other: Reading) -> bool:
+    """Whether what passes for Y's antennas may be the draws, or for the users of X the subcarriers."""
+    return any(
+        chosen.sizes[x] == other.sizes[x] and x in other.labels.get(key, ()) and x not in chosen.labels[key]
+        for key, x in (("Y", "B"), ("X", "F"))
+        if key in chosen.labels
+    )
 
 
 def _is_rival(question: Question, chosen: Reading, other: Reading) -> bool:
@@ -64,13 +72,15 @@ def _is_rival(question: Question, chosen: Reading, other: Reading) -> bool:
     ):
         return theirs.omits <= ours.omits or (main.key == "Y" and len(main.shape) < 3)
     if theirs.guess or theirs.omits > ours.omits:
-        return False
+        return not theirs.guess and _gains_an_axis(chosen, other)
     if ours.style or ours.omits:
         return True
     if other.sizes.get("L", 0) > chosen.sizes.get("L", 0):  # The downlink's channels fit ours too if M = K.
         return theirs.style < ANY_ORDER
     if other.sizes == chosen.sizes and other.labels[main.key] == chosen.labels[main.key]:
-        return theirs[:-1] == ours[:-1]
+        # Patterns that lead in Y may lead in square phases too.
+        early = "Q" in chosen.labels[main.key][:1] and other.labels["phases"] != chosen.labels["phases"]
+        return early or theirs[:-1] == ours[:-1]
     return theirs.extras < ours.extras or (theirs.extras > ours.extras and not theirs.disordered)
 
 
@@ -85,9 +95,12 @@ def doubts(question: Question, found: Sequence[Reading]) -> list[str]:
         if array.stated is None and "B" in chosen.labels.get(array.key, ())
         if [group for group in chosen.axes[array.key] if group != "2"][place] != "B"
     ]
-    if not rivals and not astray:
+    main, sizes = chosen.axes[question.arrays[0].key], chosen.sizes
+    despread = question.arrays[0].stated is None and {"Q", "T"} <= set(main) and sizes["T"] == sizes["K"]
+    if not (rivals or astray or despread):
         return []
     first, *others = _listed(question, [chosen, *rivals])
+    others += [f"axes.Y={spelled(main).replace('T', 'K')} (already despread by this X)"] * despread
     why = f"the draws of {', '.join(astray)} are not on the {habit} axis, as they usually are here"
     message = f"{why if astray else 'the shapes fit several layouts'}. They were read as {first}"
     return [f"{message}: give that to confirm it" + f". These fit too: {'; '.join(others)}" * bool(others)]
@@ -165,7 +178,9 @@ def refusal(question: Question) -> str:
         remedy = f"They would fit {'; or '.join(_listed(free, sorted(firsts.values(), key=_tidiness)))}"
         if not question.wideband and any(x.sizes["F"] > 1 for x in firsts.values()):
             remedy += ". Unless subcarriers are evenly spaced, give their offsets as `subcarriers`"
+    elif (main := question.arrays[0]).stated is None:
+        example = "MTQ" if main.key == "Y" else "BFML" if len(main.shape) > 3 else "LM"
+        remedy = f"If the axes are other ones, name them, as in axes.{main.key}={example}"
     else:
-        main = question.arrays[0].key
-        remedy = f"If the axes are other ones, name them, as in axes.{main}={'MTQ' if main == 'Y' else 'LM'}"
+        remedy = "No other `axes` would fit them either"
     return f"clashing shapes: {'; '.join(clashes) or 'no layout fits them all'}. {remedy}"

@@ -9,7 +9,7 @@ from torch import Tensor
 from risnet.core.errors import Complaints, InputError
 from risnet.io.layout import advice
 from risnet.io.layout.axes import Axes, Sizes, arranged, parsed
-from risnet.io.layout.search import OTHER, Array, Question, is_far_fetched, orders_of, readings
+from risnet.io.layout.search import OTHER, Array, Question, Reading, is_far_fetched, orders_of, readings
 
 
 class Matrices(NamedTuple):
@@ -70,6 +70,19 @@ def _question(
     )
 
 
+def _differing(values: Mapping[str, Tensor], found: list[Reading]) -> list[Reading]:
+    """`found`, less those that only transpose a symmetric matrix of the first, such as the DFT."""
+    first, *others = found
+    square = {key: x for key, x in values.items() if x.ndim == 2 and x.shape[0] == x.shape[1]}
+    symmetric = {key for key, x in square.items() if key in first.labels and torch.allclose(x, x.T, atol=0)}
+
+    def is_the_same(other: Reading) -> bool:
+        changed = {key for key, x in first.labels.items() if other.labels.get(key) != x}
+        return all(key in symmetric and other.labels.get(key) == first.labels[key][::-1] for key in changed)
+
+    return [first, *(other for other in others if not is_the_same(other))]
+
+
 def as_matrices(
     values: Mapping[str, Tensor], axes: Any, known: Sizes, draws_last: bool, wideband: bool
 ) -> Matrices:
@@ -88,9 +101,10 @@ def as_matrices(
     found = readings(question)
     if not found or is_far_fetched(question, found):
         raise InputError(advice.refusal(question))
+    found = _differing(values, found)
     if len(tied := [other for other in found if other.cost == found[0].cost]) > 1:
         raise InputError(advice.ambiguity(question, tied))
-    reading, notes = found[0], advice.described(question, found[0])
+    reading, notes = found[0], advice.described(question, found)
     sizes, despread = reading.sizes, "K" in "".join(reading.axes.get("Y", ""))
     users = sizes["K"] if despread else 1
     matrices = {key: arranged(key, values[key], x, sizes, users) for key, x in reading.axes.items()}

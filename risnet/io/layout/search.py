@@ -85,7 +85,7 @@ def orders_of(key: str, axes: Axes, draws_last: bool) -> set[int]:
     }
 
 
-def _letters(array: Array, kind: str, main_is_stated: bool) -> tuple[set[str], set[str]]:
+def _letters(array: Array, kind: str) -> tuple[set[str], set[str]]:
     """Those that an array needs, and those it may have, if the main one has the `kind`: some of FQKT."""
     key, matrix = array.key, MATRICES[array.key]
     needed, barred = set(matrix) & set("NJ"), set("FQ") - set(kind) | set("2" * (not array.real))
@@ -95,7 +95,6 @@ def _letters(array: Array, kind: str, main_is_stated: bool) -> tuple[set[str], s
         needed = {"T" if "T" in kind else "Q"}
     elif key == "phases":
         needed = {"Q" if "Q" in kind else "T"}
-        barred |= set("T" * ("Q" in kind and not main_is_stated))  # Else any draws would pass for rounds.
     return needed, set(letters_of(key)) - barred - set("HV" * (key != "phases"))
 
 
@@ -140,14 +139,15 @@ def labels_of(array: Array, axes: Axes) -> Axes:
 
 
 def _cost(question: Question, picked: Iterable[tuple[Array, Axes]], main: Axes) -> Cost:
-    """Of some arrays' axes, beside those of the `main` one. What the user has stated costs nothing."""
+    """Of some arrays' axes, beside those of the `main` one. What the user has stated only sets the style."""
     said = "".join(group for array in question.arrays for group in array.stated or ())
     first, chosen = question.arrays[0], [(array, axes) for array, axes in picked if array.stated is None]
-    orders = [orders_of(array.key, axes, question.draws_last) for array, axes in chosen]
+    stated = [(array, array.stated) for array in question.arrays if array.stated is not None]
+    orders = [orders_of(array.key, axes, question.draws_last) for array, axes in (*chosen, *stated)]
     style = next(i for i, allowed in enumerate(_STYLES) if all(allowed & each for each in orders))
     texts, main_text = ["".join(axes) for _, axes in chosen], "".join(main)
     splits = any(len(x) > 1 and not (x == "QT" and "Q" in said) for _, axes in chosen for x in axes)
-    lacking = [(first, main), *chosen]
+    lacking = [(first, tuple(x for x in main if x != "2")), *(x for x in chosen if x[0] != first)]
     complex_pilots = any(not array.real for array in question.arrays if array.key in ("X", "phases"))
     # Beside draws, a third axis is likelier to hold them than subcarriers.
     draws = "B" in main_text
@@ -167,12 +167,15 @@ def _cost(question: Question, picked: Iterable[tuple[Array, Axes]], main: Axes) 
     )
 
 
+def _distinct(worlds: Iterable[Sizes]) -> list[Sizes]:
+    return list({frozenset(world.items()): world for world in worlds}.values())
+
+
 def _worlds(arrays: list[Array], letters: dict[str, tuple[set[str], set[str]]], sizes: Sizes) -> list[Sizes]:
     """All sizes that every array fits. An axis of several letters needs all but one of them known."""
     worlds = [sizes]
-    for array in sorted(arrays, key=lambda x: (any(len(g) > 1 for g in x.stated or ()), x is arrays[0])):
-        found = (more for world in worlds for _, more in _labellings(array, letters[array.key], world))
-        worlds = list({frozenset(world.items()): world for world in found}.values())
+    for array in sorted(arrays, key=lambda x: (any(len(g) > 1 for g in x.stated or ()), x.key == "Y")):
+        worlds = _distinct(x for world in worlds for _, x in _labellings(array, letters[array.key], world))
     return [dict.fromkeys("BFQ", 1) | world for world in worlds]
 
 
@@ -197,11 +200,20 @@ def _in_world(question: Question, options: dict[Array, list[Axes]], sizes: Sizes
         yield from (reading(best | {x: axes}) for x in others for axes in options[x] if axes != best[x])
 
 
+def _guessed(question: Question, reading: Reading, key: str) -> Axes:
+    """An array's axes, unless it is absent or the user has stated them."""
+    return next((reading.axes[key] for x in question.arrays if x.key == key and x.stated is None), ())
+
+
 def _is_sensible(question: Question, reading: Reading) -> bool:
     """Y has any draws that the others have, unless it is a plain matrix, and more than one of its extras."""
     main, text = question.arrays[0], "".join(reading.axes[question.arrays[0].key])
     if main.key != "Y":
         return True
+    if main.stated is None and "Q" in text and "T" in _guessed(question, reading, "phases"):
+        return False  # Else any draws would pass for rounds.
+    if "QT" in _guessed(question, reading, "Y") and reading.sizes["K"] > reading.sizes["T"]:
+        return False  # Else a transposed X would pass for a round's.
     extras = set(text) & set("QK" + "F" * (not question.wideband)) if main.stated is None else set()
     extras |= {"T"} & set(text) if "Q" in extras else set()
     plain = set(text) == {"M", "T"} and not reading.cost.disordered
@@ -227,9 +239,11 @@ def readings(question: Question) -> list[Reading]:
     for kind in _kinds(question):
         despread = "K" in kind
         arrays = [array for array in question.arrays if not (despread and array.key == "X")]
-        letters = {array.key: _letters(array, kind, arrays[0].stated is not None) for array in arrays}
+        letters = {array.key: _letters(array, kind) for array in arrays}
         known = {"2": 2, **dict(question.known)} | ({"K": 1} if question.lone_user and not despread else {})
-        for sizes in _worlds(arrays, letters, known):
+        # Either the pilots or the phases may be the ones that tell Q from T.
+        turns = (arrays, arrays[::-1])[: 1 + ("Q" in kind)]
+        for sizes in _distinct(world for each in turns for world in _worlds(each, letters, known)):
             options = {x: [axes for axes, _ in _labellings(x, letters[x.key], sizes)] for x in arrays}
             found += _in_world(question, options, sizes)
     distinct: dict[tuple[tuple[str, Axes], ...], Reading] = {}
