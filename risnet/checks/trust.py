@@ -36,6 +36,7 @@ from risnet.core.trees import chunk_by_chunk, move
 from risnet.estimators.anchor import anchor
 from risnet.estimators.base import Estimator
 from risnet.estimators.each_subcarrier import apart, scattered, sounded
+from risnet.estimators.error_bars import USUAL_FAST
 
 _CHUNK_ENTRIES = 2**19
 # An estimate is of use below this NMSE.
@@ -46,8 +47,6 @@ _OF_USE_UNTESTED = 0.03
 _RESOLVING = 16
 # An estimator that predicts no error may beat its own variances, and white-prior LMMSE, by this factor.
 _MOST_GAIN = 3.0
-# The share of H_bar's power that a fast part usually has.
-_USUAL_FAST = 0.1
 # An error is far worse than its prediction beyond this factor, which is 6 dB.
 _FAR_WORSE = 4.0
 # With a fast part of this share of H_bar's power, a wrong cascade can explain Y as well as the true one.
@@ -117,12 +116,15 @@ def _limit(problem: AnyProblem, tested: Tensor) -> Tensor:
 def _too_small(problem: AnyProblem, fit: Fit, fits_priors: bool) -> Tensor:
     """(B,) whether a fault could pass for the channels, unless there is a test.
 
-    Antennas beyond the link's rank hear the same, and an unknown link may have only one row.
+    Antennas beyond the link's rank hear the same, and an unknown link may have only one row. A slot with all
+    elements off measures nothing.
     """
-    (M, L, _, T), few = sizes_of(problem), problem.Y[0].numel() < _FEW_ENTRIES
-    measured = subcarriers_in(problem) * T * (1 if lacks_link(problem) else min(M, L))
-    small = few or (fits_priors and lacks_link(problem) and L < _RESOLVING)
-    return (~fit.known & few) | (small and measured <= _SPARE * unknowns(problem))
+    (M, L, _, T), phases = sizes_of(problem), phases_of(problem)
+    lit = T if phases is None else T * phases.any(-2).flatten(1).double().mean(1)
+    slots, few = subcarriers_in(problem) * lit, problem.Y[0].numel() < _FEW_ENTRIES
+    small = (slots * min(M, L) < _FEW_ENTRIES) | (fits_priors and lacks_link(problem) and L < _RESOLVING)
+    measured = slots * (1 if lacks_link(problem) else min(M, L))
+    return (~fit.known & few) | (small & (measured <= _SPARE * unknowns(problem)))
 
 
 def _expected_error(problem: AnyProblem, estimate: Estimate, fit: Fit, own_factors: bool) -> Tensor:
@@ -154,7 +156,7 @@ def _may_hide_fast_part(problem: Problem, estimate: Estimate, predicted: Tensor)
     assert problem.H_bar is not None
     (_, L, K, _), (H, var) = sizes_of(problem), estimate.H_RB
     found = (mean_power(H - problem.H_bar) + var.double().mean((1, 2))) / mean_power(problem.H_bar)
-    return (_USUAL_FAST - found) * max(0, 1 - K / L) ** 2 > _FAR_WORSE * predicted
+    return (USUAL_FAST - found) * max(0, 1 - K / L) ** 2 > _FAR_WORSE * predicted
 
 
 def _is_of_whole_band(problem: Problem, estimate: Estimate, by: Estimator | None) -> bool:

@@ -27,7 +27,7 @@ def span_of(X: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
     leaks = (((x[..., None] * span).to(phases.dtype).mT @ phases.squeeze(0).mT).mT for x in X.unbind(1))
     inside = torch.stack([abs2(leak).sum(2) for leak in leaks], 1)
     sent = (abs2(X) * abs2(phases).sum(1, True)).sum(2)
-    separable = (inside.sum(2) <= (1 - _SEPARABLE) * sent).all(1) & phases_vary(phases)
+    separable = (inside.sum(2) <= (1 - _SEPARABLE) * sent).all(1) & sent.any(1) & phases_vary(phases)
     return span * separable[:, None, None], inside
 
 

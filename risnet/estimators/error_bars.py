@@ -11,6 +11,8 @@ from risnet.estimators.held_out import LEAST_GAIN, Validation
 
 # Without a test, a posterior under fitted priors was found to understate its error by about this factor.
 UNTESTED = 4.0
+# The share of H_bar's power that a fast part usually has.
+USUAL_FAST = 0.1
 # The held-out slots are as good as measured outright if admitting them lowers their error by this factor,
 # and this share of them could not be foreseen.
 _MEASURED, _UNFORESEEN = 3.0, 0.1
@@ -35,6 +37,7 @@ def hidden_factors(problem: Problem, H: Tensor) -> Tensor:
 
     The cascade does not show that part. It is judged by what the estimate H (B, M, L) holds beside it: on
     each of H_bar's paths and, as far as one of them dominates, along the columns and one beam away.
+    One antenna has nothing beside it, so there it is at least the usual fast part.
     """
     assert problem.H_bar is not None
     known = _normalised(problem.H_bar)
@@ -50,7 +53,8 @@ def hidden_factors(problem: Problem, H: Tensor) -> Tensor:
 
     ramp = torch.arange(H.shape[1], device=H.device)[:, None] % problem.bs.shape[0] * known
     turned = ramp - known * (known.conj() * ramp).sum(1, True) / (abs2(known).sum(1, True) + 1e-300)
-    return 0.5 * on_paths + 1.3 * powers.square().sum(1).square() * (along(known) + along(turned))
+    hidden = 0.5 * on_paths + 1.3 * powers.square().sum(1).square() * (along(known) + along(turned))
+    return hidden.clamp(min=USUAL_FAST * (H.shape[1] == 1))
 
 
 def corrected(estimate: Estimate, test: Validation, rough: Tensor, hidden: Tensor | None) -> Estimate:

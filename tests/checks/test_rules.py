@@ -24,6 +24,9 @@ BATCHES = {
     "and some to spare": (46, "joint"),
     "of which antennas beyond the link's rank are none": (541, "structured", 0),
     "without H_bar, a small surface needs slots to spare": (283, "joint", 0),
+    "a slot with all elements off is no measurement": (319, "joint", 2),
+    "many antennas do not make a problem large": (361, "joint", 2),
+    "one antenna shows nothing of the factors": (671, "joint", 2),
 }
 
 
@@ -32,6 +35,14 @@ def test_a_rule_keeps_a_failure_from_being_trusted(rule):
     index, estimator, seed, *_ = *BATCHES[rule], 1
     tally = soak.tally_of(estimator, soak.random_sample(seed, index, faulty=soak.is_faulty(index)))
     assert tally.failed > 0 and tally.faults == 0
+
+
+def test_a_draw_whose_only_slot_is_dark_ends_finite():
+    rng = np.random.default_rng(0)
+    Y, H_bar = (rng.normal(size=(20, n)) + 1j * rng.normal(size=(20, n)) for n in (2, 4))
+    given = {"phases": np.eye(4, 2) * [1, 0], "noise_var": 1.0, "estimator": "joint"}
+    result = risnet.estimate(Y * [0, 1], np.ones((1, 2)), H_bar, (2, 2), **given)
+    assert not result.trusted and all(x.isfinite().all() for x in result.means.values())
 
 
 def exact(sample, variance=0.0, **predicted):

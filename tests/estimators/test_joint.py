@@ -114,6 +114,18 @@ def test_a_direct_path_is_found_at_little_cost(direct_db, direct_error_db):
     assert 0.5 < ratio < 2
 
 
+def test_a_direct_path_along_the_link_is_not_denied_by_its_quiet_rows():
+    """Such is a surface's own static reflection."""
+    problem, truth = risnet.TracedScenario(site="cars_los").sample(2, seed=1)
+    beam = torch.linalg.svd(truth["H_RB"])[0][..., :1]
+    static = 2 * 32**0.5 * beam @ problem.X[:, :2].sum(1, True) * problem.Y.abs().square().mean().sqrt()
+    clean, found = (
+        mean_db(risnet.Joint(mend=False)(problem._replace(Y=problem.Y + x)), truth)["cascade"]
+        for x in (0, static)
+    )
+    assert found < clean + 1
+
+
 def test_a_direct_path_that_was_given_is_returned_with_what_it_missed():
     problem, truth = rician(**SMALL, direct_db=10, inverse_noise_db=115)
     for share in 1, 0.5:

@@ -50,12 +50,16 @@ class DirectPath(NamedTuple):
     def signatures(self, data: Reduced, level: Tensor) -> Tensor:
         return (self._assumed(data, level).sqrt() * _is_sought(data))[:, None, None] * data.X
 
-    def refit(self, data: Reduced, level: Tensor, innovations: Tensor, grid: Grid) -> "DirectPath":
-        """(24): what the innovations show along the pilots, beyond the probes' noise there."""
-        sought = _is_sought(data).to(level.dtype)
+    def refit(self, data: Reduced, rows: Tensor, innovations: Tensor, grid: Grid) -> "DirectPath":
+        """(24): what the innovations show along the pilots, beyond the probes' noise there.
+
+        By (8) a row's part of the path is as its noise. Unweighted, quiet rows would deny one in a loud row.
+        """
+        sought, level = _is_sought(data).to(rows.dtype), rows.sum(1) / data.active.sum(1)
         old = grid.pooled(self._assumed(data, level) * sought) / grid.pooled(sought).clamp(min=1)
         entries = grid.pooled(data.active.sum(1) * (data.X != 0).any(2).sum(1) * sought).clamp(min=1)
-        energy = grid.pooled(abs2(innovations @ data.X.mH[:, None]).sum((1, 3)) * sought[:, None])
+        energy = abs2(innovations @ data.X.mH[:, None]).sum(3)
+        energy = grid.pooled((energy * (rows / level[:, None])[..., None]).sum(1) * sought[:, None])
         expected = energy[:, 1:].mean(1) + 1e-30
         seen, noise = energy[:, 0] / expected, (1 - old * expected / entries).clamp(min=0)
         new = (seen - noise * _margin(_FITTED, entries)).clamp(min=0) * entries / expected

@@ -188,7 +188,7 @@ def reduce(
 
     Z, powers = basis.mH @ Y, total(abs2(basis.mH @ reflected).sum(2)) / slots[:, None]
     sent = total((abs2(X).sum(1) * abs2(phases).sum(1)).mean(1, True)) / total(heard)[:, None]
-    row_powers = (powers - noise[:, None]).maximum(FAINTEST_ROW * noise[:, None]) / sent
+    row_powers = (powers - noise[:, None]).maximum(FAINTEST_ROW * noise[:, None]) / sent.where(sent > 0, 1)
     entries = active.sum(1) * (X != 0).any(2).sum(1)
     usual = inside.sum((1, 2)) * (row_powers * active).sum(1) + entries * noise
     excess = total(abs2(Z @ span).sum((1, 2)) - _USUAL_IN_SPAN * usual).clamp(min=0)
