@@ -113,7 +113,7 @@ def _limit(problem: AnyProblem, tested: Tensor) -> Tensor:
     return limit.masked_fill(by_prior & ~tested | (problem.Y[0].numel() < _FEW_ENTRIES), _OF_USE_UNTESTED)
 
 
-def _too_small(problem: AnyProblem, fit: Fit, fits_priors: bool) -> Tensor:
+def _too_small(problem: AnyProblem, fit: Fit) -> Tensor:
     """(B,) whether a fault could pass for the channels, unless there is a test.
 
     Antennas beyond the link's rank hear the same, and an unknown link may have only one row. A slot with all
@@ -122,7 +122,7 @@ def _too_small(problem: AnyProblem, fit: Fit, fits_priors: bool) -> Tensor:
     (M, L, _, T), phases = sizes_of(problem), phases_of(problem)
     lit = T if phases is None else T * phases.any(-2).flatten(1).double().mean(1)
     slots, few = subcarriers_in(problem) * lit, problem.Y[0].numel() < _FEW_ENTRIES
-    small = (slots * min(M, L) < _FEW_ENTRIES) | (fits_priors and lacks_link(problem) and L < _RESOLVING)
+    small = slots * min(M, L) < _FEW_ENTRIES
     measured = slots * (1 if lacks_link(problem) else min(M, L))
     return (~fit.known & few) | (small & (measured <= _SPARE * unknowns(problem)))
 
@@ -182,7 +182,7 @@ def _verdict(problem: AnyProblem, estimate: Estimate, by: Estimator | None) -> T
         phases_of(problem),
     )
     weak = ~(_expected_error(problem, estimate, fit, own_factors) < limit)
-    weak |= ~estimate.tested & _too_small(problem, fit, "cascade" in predicted)
+    weak |= ~estimate.tested & _too_small(problem, fit)
     broken = ~mean_power(fit.residual).isfinite()
     found = {
         Reason.DIVERGED: broken if estimate.diverged is None else broken | estimate.diverged,
