@@ -7,6 +7,7 @@ from small import ofdm, rician
 
 import risnet
 from risnet.core.reasons import Reason
+from risnet.core.trees import select
 from risnet.estimators.error_bars import hidden_factors
 from risnet.experiments import soak
 
@@ -35,6 +36,13 @@ def test_a_rule_keeps_a_failure_from_being_trusted(rule):
     index, estimator, seed, *_ = *BATCHES[rule], 1
     tally = soak.tally_of(estimator, soak.random_sample(seed, index, faulty=soak.is_faulty(index)))
     assert tally.failed > 0 and tally.faults == 0
+
+
+def test_an_offset_that_only_shifts_the_elements_of_the_dft_is_not_sought():
+    problem, truth = select(soak.random_sample(0, 697, faulty=True), slice(10, 11))
+    estimate = risnet.Joint()(problem)
+    assert not estimate.faults.frequency_offsets.any()
+    assert risnet.score(estimate.means, truth)["cascade"] < 0.01
 
 
 def test_a_draw_whose_only_slot_is_dark_ends_finite():

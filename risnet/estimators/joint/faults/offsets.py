@@ -20,6 +20,16 @@ _TRUST = 0.25
 _LOST = 0.05
 # Above this NMSE it has little to lose, and a layer may send it astray so often: rich channels peak low.
 _UNKNOWN, _ASTRAY = 0.4, 0.1
+# An offset is an alias if it turns one element's phases into another's, with this squared coherence.
+_ALIKE = 0.8
+
+
+def _unambiguous(phases: Tensor, tried: Tensor, time: Tensor) -> Tensor:
+    """(B|1, n) which offsets are nearer to zero than to an alias. Under the DFT those shift the elements."""
+    energy = abs2(phases).sum(2)[:, None]
+    overlaps = abs2(turned(phases[:, :1], tried[:, None] * time) @ phases.mH)
+    alias = (overlaps > _ALIKE * energy * energy[..., :1])[..., 1:].any(2) & (tried.abs() * len(time) > 0.5)
+    return 2 * tried.abs() < tried.abs().where(alias, torch.inf).amin(1, True)
 
 
 def jumps(evidence: Evidence) -> Tensor:
@@ -33,7 +43,7 @@ def jumps(evidence: Evidence) -> Tensor:
     )
     b = b * (grid.per_slice(grid.per_draw(abs2(b).mean(2, True))) + 1e-30).rsqrt()
     peaks = abs2(matched(turned(b, -tried[:, None] * time)[:, None], data.X, data.phases, grid))
-    peak, best = peaks.amax(3).max(2)
+    peak, best = (peaks.amax(3) * _unambiguous(data.phases[:: grid.slices], tried, time)[:, None]).max(2)
     # Within half a turn the score leads there, and a wave that is merely misfitted shows there too.
     errors, trials = grid.per_draw(evidence.errors), peaks[0].numel()
     far = ((best - _MOST_TURNS * _STEPS).abs() > _STEPS / 2) & (errors > _LOST)
