@@ -221,15 +221,14 @@ CASES = {
     "one pass, one antenna": estimated(
         Rayleigh(M=1, K=1, T=32, ris_shape=(32, 1), phases="dft", inverse_noise_db=-10), 10, mend=False
     ),
-    "offsets, 8x8": estimated(TracedScenario(offset_turns=1, site="canyon_los"), 3),
     "offsets, mixed": estimated(MixedScenario(offset_turns=1, M=16, T=160), 4),
     "interference, 8x8": estimated(TracedScenario(interference_db=3), 3),
     "further sites, gain errors": of_uncalibrated_sites,
-    "Haghshenas": of_peer("haghshenas_T16"),
     "one user": estimated(
         TracedScenario(M=16, K=1, T=128, ris_shape=(16, 16), ris_spacing=0.125, inverse_noise_db=0), 10
     ),
     "sparse, 32x1": estimated(SPARSE, 12),
+    "three paths": estimated(replace(SPARSE, ris_shape=(8, 8), T=56, slow_clusters=3), 12, mend=False),
     "three-phase protocol": estimated(
         Rayleigh(M=20, K=4, T=24, ris_shape=(16, 1), inverse_noise_db=20), 10, ThreePhase()
     ),
@@ -238,11 +237,11 @@ CASES = {
     ),
     "further sites, 4x4, T = 16, H_bar": of_further_sites(True, ris=(4, 4), T=16, snr_db=30),
     "further sites, 25 dB": of_further_sites(snr_db=25),
-    "Lin": of_peer("lin"),
+    "Chen": of_peer("chen_32"),
     "Wang": of_peer("wang_T42"),
-    "Guo": of_peer("guo_30dBm"),
     "Chen, general": of_peer("chen_128", "general"),
-    "soak": soaked(16, 44, 72, 93),
+    "soak": soaked(16, 44, 55, 68, 72, 93),
+    "soak, few slots": lambda seed: measures(risnet.Joint()((x := random_sample(0, 43)).problem), x.truth),
     "band": estimated(BAND, 10),
     "band, T = 16": estimated(replace(BAND, K=8, T=16, subcarriers=64), 4),
     "band, Rayleigh": estimated(
@@ -272,7 +271,6 @@ CASES = {
         replace(TESTBED, T=256, subcarriers=16, ris_shape=(16, 16), inverse_noise_db=-10), 4
     ),
     "walking": tracked(WALK, 4, slice(10, 16)),
-    "traced, first blocks": tracked(TracedScenario(K=4, T=40, sequence="motion"), 4, slice(1, 12)),
     "jumping phases": tracked(WALK, 4, slice(5, 16), jumping),
     "jumping phases, first blocks": tracked(WALK, 6, slice(1, 6), jumping),
     "new oscillator": tracked(replace(WALK, phase_jumps=True), 2, slice(9, 13)),

@@ -72,7 +72,7 @@ def untrained(**changes):
 
 
 PARTS = {
-    "one path in the first row": Part({"reduction._BEAM_SHARE": NEVER}, "Lin"),
+    "one path in the first row": Part({"reduction._BEAM_SHARE": NEVER}, "three paths"),
     "H_bar's directions in the basis": Part({"reduction.BOOST": 0}, "4x4, T = 16, H_bar"),
     "anchoring": Part({"reduction.anchor": always_anchored}, "further sites, 4x4, T = 16, H_bar", "optimism"),
     "a first guess of the direct path": Part({"reduction._USUAL_IN_SPAN": NEVER}, "strong direct path"),
@@ -82,22 +82,22 @@ PARTS = {
     "its weights c": Part({"ambiguity.log_det_gradient": unweighted}, "Wang"),
     "its cap on the degrees of freedom": Part({"layer._MOST_FREEDOM": 1e30}, "soak", "broken"),
     "factors on small surfaces": Part({"state._SMALL_SURFACE": 0}, "three-phase protocol"),
-    "two refits in the first layers": Part({"layer._EAGER_LAYERS": 0}, "Lin"),
+    "two refits in the first layers": Part({"layer._EAGER_LAYERS": 0}, "Chen"),
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),
     "frequencies off the grid, (15)": Part(untrained(frequency_step=0), "sparse, 32x1"),
     "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
-    "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "Guo"),
+    "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "4x4, T = 16, H_bar"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
     "the cap of 1.5 on a shape": Part({"diffuse._PEAK": NEVER}, "sparse, 32x1"),
     "the cap of 3 on a bin's change": Part({"diffuse._GROWTH": NEVER}, "sparse, 32x1"),
-    "the users' diffuse floor": Part({"state._UNSEEN": 0}, "Guo"),
+    "the users' diffuse floor": Part({"state._UNSEEN": 0}, "sparse, 32x1"),
     "the ceiling of 30": Part({"tuning._CEILING": NEVER}, "soak", "broken"),
     "no common factor, (19)": Part({"ambiguity.common_factor": lambda *_: 0}, "4x4"),
-    "rescaling as a factor, (20)": Part({"ambiguity.rescaling": lambda U, *_: 0 * U[:, :1]}, "Guo"),
+    "rescaling as a factor, (20)": Part({"ambiguity.rescaling": lambda U, *_: 0 * U[:, :1]}, "Chen"),
     "the trust region, (20)": Part({"ambiguity._MOST_PRODUCT": NEVER}, "Wang"),
     "the bound on the power, (21)": Part({"layer._MOST_POWER": 1e30}, "soak", "broken"),
-    "variances weighted by the link, (22)": Part({"layer.as_seen": lambda x, G: x.mean(2)}, "Guo"),
+    "variances weighted by the link, (22)": Part({"layer.as_seen": lambda x, G: x.mean(2)}, "three paths"),
     "the cap on the direct path's growth, (24)": Part({"direct_path._GROWTH": 1e20}, "DFT patterns"),
     "a direct path outside the rows": Part(
         {"direct_path.shows_outside": lambda *_: False}, "weak direct path", "H_direct"
@@ -127,7 +127,9 @@ PARTS = {
         {".estimators.error_bars._MEASURED": NEVER}, "one pass of the DFT"
     ),
     "test: shrinkage without one": Part({".estimators.held_out._POOR": NEVER}, "noise alone, T = 10"),
-    "test: shrinkage of what claims nothing": Part({".estimators.error_bars._KNOWN": 1e-9}, "Haghshenas"),
+    "test: shrinkage of what claims nothing": Part(
+        {".estimators.error_bars._KNOWN": 1e-9}, "soak, few slots"
+    ),
     "faults: a Newton step on the factors, (10a)": Part(
         {"ambiguity.toward_priors": lambda U, G, pull, *_: 0 * pull}, "gain errors"
     ),
@@ -136,7 +138,7 @@ PARTS = {
     ),
     "faults: a search for offsets": Part({"faults.offsets._LOST": NEVER}, "offsets"),
     "faults: a bold one for a lost user": Part({"faults.offsets._UNKNOWN": NEVER}, "offsets, mixed"),
-    "faults: a new start after a refuted one": Part({"starts._FAR_WORSE": NEVER}, "offsets, 8x8"),
+    "faults: a new start after a refuted one": Part({"starts._FAR_WORSE": NEVER}, "offsets, mixed"),
     "faults: interferers by the users' waves": Part(
         {"diagnosis._ASTRAY": (NEVER, NEVER)}, "interference, 8x8"
     ),
@@ -174,7 +176,7 @@ PARTS = {
     "tracker: their test of coherence": Part({"motion._COHERENT": -99}, "jumping phases"),
     "tracker: three blocks for one": Part({"motion._FEWEST_BLOCKS": 0}, "jumping phases, first blocks"),
     "tracker: probes that are blind to the new block": Part(
-        {".sites.window.with_blind_probes": lambda model, state: state}, "traced, first blocks"
+        {".sites.window.with_blind_probes": lambda model, state: state}, "jumping phases"
     ),
     "tracker: more layers for a lagging block": Part(
         {".sites.tracking._MOST_TO_CATCH_UP": 0}, "jumping phases"
