@@ -38,9 +38,7 @@ def jumps(evidence: Evidence) -> Tensor:
     time, grid = slot_angles(b), grid if grid.simultaneous else grid.surface
     if grid.simultaneous:  # Under so few patterns, a fitted wave leaves side lobes at all other offsets.
         b = (data.Z - data.Z @ data.span @ data.span.mH)[:, :1]
-    tried = torch.arange(-_MOST_TURNS * _STEPS, _MOST_TURNS * _STEPS + 1, device=b.device) / (
-        _STEPS * len(time)
-    )
+    tried = torch.arange(-_MOST_TURNS * _STEPS, _MOST_TURNS * _STEPS + 1).to(time) / (_STEPS * len(time))
     b = b * (grid.per_slice(grid.per_draw(abs2(b).mean(2, True))) + 1e-30).rsqrt()
     peaks = abs2(matched(turned(b, -tried[:, None] * time)[:, None], data.X, data.phases, grid))
     peak, best = (peaks.amax(3) * _unambiguous(data.phases[:: grid.slices], tried, time)[:, None]).max(2)
@@ -48,7 +46,7 @@ def jumps(evidence: Evidence) -> Tensor:
     errors, trials = grid.per_draw(evidence.errors), peaks[0].numel()
     far = ((best - _MOST_TURNS * _STEPS).abs() > _STEPS / 2) & (errors > _LOST)
     bold = (errors > _UNKNOWN) & (not evidence.final) & (peak > by_chance(0.0, trials, _ASTRAY))
-    return grid.per_slice(tried[best] * (far & (bold | (peak > by_chance(0.0, trials))))).to(time)
+    return grid.per_slice(tried[best] * (far & (bold | (peak > by_chance(0.0, trials)))))
 
 
 class FrequencyOffsets(NamedTuple):
