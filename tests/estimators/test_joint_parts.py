@@ -196,7 +196,7 @@ class Offset(NamedTuple):
     def signatures(self, data, level):
         return self.variance.sqrt()[:, None, None] * torch.ones_like(data.X[:, :1])
 
-    def refit(self, data, rows, innovations, grid):
+    def refit(self, data, level, innovations, grid):
         energy = abs2(innovations.sum(3)).sum(1)
         return Offset(self.variance * (energy[:, 0] / energy[:, 1:].mean(1)).clamp(0.1, 10))
 

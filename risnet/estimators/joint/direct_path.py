@@ -50,21 +50,18 @@ class DirectPath(NamedTuple):
     def signatures(self, data: Reduced, level: Tensor) -> Tensor:
         return (self._assumed(data, level).sqrt() * _is_sought(data))[:, None, None] * data.X
 
-    def refit(self, data: Reduced, rows: Tensor, innovations: Tensor, grid: Grid) -> "DirectPath":
-        """(24): what the innovations show along the pilots, beyond the probes' noise there.
-
-        By (8) a row's part of the path is as its noise. Unweighted, quiet rows would deny one in a loud row.
-        """
-        sought, level = _is_sought(data).to(rows.dtype), rows.sum(1) / data.active.sum(1)
+    def refit(self, data: Reduced, level: Tensor, innovations: Tensor, grid: Grid) -> "DirectPath":
+        """(24): what the innovations show along the pilots, beyond the probes' noise there."""
+        sought = _is_sought(data).to(level.dtype)
         old = grid.pooled(self._assumed(data, level) * sought) / grid.pooled(sought).clamp(min=1)
         entries = grid.pooled(data.active.sum(1) * (data.X != 0).any(2).sum(1) * sought).clamp(min=1)
-        energy = abs2(innovations @ data.X.mH[:, None]).sum(3)
-        energy = grid.pooled((energy * (rows / level[:, None])[..., None]).sum(1) * sought[:, None])
+        energy = grid.pooled(abs2(innovations @ data.X.mH[:, None]).sum((1, 3)) * sought[:, None])
         expected = energy[:, 1:].mean(1) + 1e-30
         seen, noise = energy[:, 0] / expected, (1 - old * expected / entries).clamp(min=0)
         new = (seen - noise * _margin(_FITTED, entries)).clamp(min=0) * entries / expected
         if grid.simultaneous:  # All of it may lie at one delay, where a user's waves could mimic it.
-            new = (grid.slices * new).maximum(data.direct)
+            new = grid.slices * new
+        new = new.maximum(data.direct)  # The quiet rows would deny a path that lies in a loud one alone.
         return DirectPath(
             new.minimum(_GROWTH * old), (seen > noise * _margin(_REPORTED, entries)) & (self.variance > 0)
         )

@@ -167,7 +167,7 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     state = State(
         mean=bounded(model, ambiguity.stepped(U, G, move, old.U_var, grid)),
         prior=fitted,
-        noise={name: term.refit(data, noise.rows, innovations, grid) for name, term in old.noise.items()},
+        noise={name: term.refit(data, noise.level, innovations, grid) for name, term in old.noise.items()},
         extrinsic=extrinsic,
         extrinsic_var=extrinsic_var,
         errors=free,

@@ -31,11 +31,8 @@ class Term(Protocol):
     def signatures(self, data: Reduced, level: Tensor) -> Tensor:
         """(B, J, T), each times its standard deviation. `level` (B,) is the mean of all white noise."""
 
-    def refit(self, data: Reduced, rows: Tensor, innovations: Tensor, grid: Grid) -> Self:
-        """Its next parameters, from the weighted residuals (B, R, 1 + n, T) of the data and the probes.
-
-        `rows` (B, R) is all white noise in each row.
-        """
+    def refit(self, data: Reduced, level: Tensor, innovations: Tensor, grid: Grid) -> Self:
+        """Its next parameters, from the weighted residuals (B, R, 1 + n, T) of the data and the probes."""
 
 
 def misfit_of(innovations: Tensor, grid: Grid) -> Tensor:
@@ -59,7 +56,7 @@ class Thermal(NamedTuple):
     def signatures(self, data: Reduced, level: Tensor) -> Tensor:
         return data.X[:, :0]
 
-    def refit(self, data: Reduced, rows: Tensor, innovations: Tensor, grid: Grid) -> "Thermal":
+    def refit(self, data: Reduced, level: Tensor, innovations: Tensor, grid: Grid) -> "Thermal":
         """(23). One layer moves it by at most a decade."""
         least = LEAST_NOISE[data.Z.dtype] * data.X.shape[1] * data.phases.shape[1]
         learned = (self.variance * misfit_of(innovations, grid).clamp(0.1, 10)).clamp(min=least)
@@ -82,7 +79,7 @@ class Covariance:
     A slot that is not `kept` (B, T) has no weight.
 
     Attributes:
-        rows: (B, R), and weights: 1 / rows. Both are 0 for a row that only pads.  slots: (B, T), of mean 1.
+        weights: (B, R) 1 / rows, or 0 for a row that only pads.  slots: (B, T), of mean 1.
         level: (B,) the mean of rows.  F: (B, J, T) all signatures, over its square root.
     """
 
@@ -91,8 +88,7 @@ class Covariance:
         slots = (white * data.active[..., None]).sum(1)
         self.slots = slots / slots.mean(1, True)
         rows = 1 / (self.slots[:, None] / white).mean(2)
-        self.rows, self.weights = data.active * rows, data.active / rows
-        self.level = self.rows.sum(1) / data.active.sum(1)
+        self.weights, self.level = data.active / rows, (rows * data.active).sum(1) / data.active.sum(1)
         self.F = signatures_of(data, terms, self.level) * self.level.rsqrt()[:, None, None]
         F = self.F.to(torch.complex128)
         self._precision = (kept / self.slots)[:, None]
