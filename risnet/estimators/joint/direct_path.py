@@ -20,6 +20,8 @@ _GROWTH = 25.0
 # Energy along the pilots counts as a direct path beyond (factor + deviations / sqrt(entries)) times the
 # noise there: to be fitted, to be reported from the layers' rows, and to be reported from outside them.
 _FITTED, _REPORTED, _REPORTED_OUTSIDE = (1.2, 1.5), (2.0, 6.0), (1.0, 5.0)
+# A first guess is beyond doubt at this multiple of what the reflection and the noise put along the pilots.
+_CERTAIN = 4.0
 
 
 def _margin(rule: tuple[float, float], entries: Tensor) -> Tensor:
@@ -29,6 +31,12 @@ def _margin(rule: tuple[float, float], entries: Tensor) -> Tensor:
 def _is_sought(data: Reduced) -> Tensor:
     """(B,) whether the pilots leave room for a direct path."""
     return (data.span != 0).flatten(1).any(1)
+
+
+def _beyond_doubt(data: Reduced) -> Tensor:
+    """(B,) the first guess of the variance, or 0 if chance could have made it."""
+    (_, K, T), rows = data.X.shape, (data.row_powers * data.active).sum(1) / data.active.sum(1)
+    return data.direct * (data.direct > _CERTAIN * (K * data.phases.shape[1] * rows + data.noise) / T)
 
 
 class DirectPath(NamedTuple):
@@ -60,8 +68,8 @@ class DirectPath(NamedTuple):
         seen, noise = energy[:, 0] / expected, (1 - old * expected / entries).clamp(min=0)
         new = (seen - noise * _margin(_FITTED, entries)).clamp(min=0) * entries / expected
         if grid.simultaneous:  # All of it may lie at one delay, where a user's waves could mimic it.
-            new = grid.slices * new
-        new = new.maximum(data.direct)  # The quiet rows would deny a path that lies in a loud one alone.
+            new = (grid.slices * new).maximum(data.direct)
+        new = new.maximum(_beyond_doubt(data))  # The quiet rows would deny a path that lies in a loud one.
         return DirectPath(
             new.minimum(_GROWTH * old), (seen > noise * _margin(_REPORTED, entries)) & (self.variance > 0)
         )
