@@ -13,6 +13,7 @@ defaults:
   - estimator@methods.least_squares: least_squares
   - estimator@methods.lmmse: lmmse
   - estimator@methods.somp: somp
+  - estimator@methods.polar_omp: polar_omp
   - estimator@methods.wideband_ls: wideband_ls
   - estimator@methods.wideband_omp: wideband_omp
   - estimator@methods.exact: exact

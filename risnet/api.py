@@ -45,6 +45,7 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "on_off": baselines.OnOff,
     "oracle": baselines.Oracle,
     "parafac": baselines.Parafac,
+    "polar_omp": baselines.PolarOMP,
     "somp": baselines.SimultaneousOMP,
     "structured": Structured,
     "structured_oracle": partial(Structured, oracle=True),

@@ -4,6 +4,7 @@ from risnet.estimators.baselines.exact import ExactPosterior
 from risnet.estimators.baselines.lmmse import CascadeLMMSE
 from risnet.estimators.baselines.on_off import OnOff
 from risnet.estimators.baselines.parafac import Parafac
+from risnet.estimators.baselines.polar import PolarOMP
 from risnet.estimators.baselines.regression import ConcatenatedLR, Oracle
 from risnet.estimators.baselines.somp import SimultaneousOMP, WidebandOMP
 from risnet.estimators.baselines.taps import WidebandLeastSquares
@@ -16,6 +17,7 @@ __all__ = [
     "OnOff",
     "Oracle",
     "Parafac",
+    "PolarOMP",
     "SimultaneousOMP",
     "ThreePhase",
     "WidebandLeastSquares",

@@ -21,5 +21,7 @@ block_s: 0.01
 subcarriers: null          # so many make it wideband; or a list of their offsets in Hz
 bandwidth_hz: 40.0e6
 carrier_hz: null           # adds beam squint
+near_field: false          # spherical waves at the surface, from 3 to 100 apertures away
+user_distance_m: null      # those too, with each user's strongest path from this far
 comb: 1                    # each user sends on every so many-th subcarrier
 delay_spread_ns: 50.0

@@ -25,5 +25,7 @@ ris_azimuth_deg: 0.0       # where the surface's normal points
 subcarriers: null          # so many make it wideband; or a list of their offsets in Hz
 bandwidth_hz: 40.0e6
 carrier_hz: null           # adds beam squint
+near_field: false          # spherical waves at the surface, from the column distance_m; needs carrier_hz
+user_distance_m: null      # those too, with each user's strongest path from this far
 comb: 1                    # each user sends on every so many-th subcarrier
 delay_spread_ns: 50.0

@@ -7,9 +7,8 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
-from risnet.core.arrays import Array
 from risnet.core.problem import Design, Sample
 from risnet.core.sampling import complex_normal
 
@@ -22,6 +21,9 @@ _PHASES = ("random",) * 8 + ("quantised",) * 3 + ("on_off",)
 # How common each kind of site is.
 _KINDS = {"specular": 0.6, "clustered": 0.29, "sparse": 0.08, "rich": 0.03}
 _RAYS, _SCATTERERS, _IN_CLUSTER = 12, 10, 0.2
+# In the near field a channel's strongest path comes from so many apertures, and the others from up to so many
+# times as far. This share of training's batches is there.
+_APERTURES, _DETOUR, _NEAR = (3.0, 100.0), 3.0, 0.15
 
 
 def _one_of(rng: np.random.Generator, choices: Sequence[Choice]) -> Choice:
@@ -103,16 +105,22 @@ class _Site(NamedTuple):
         return np.append(gains, scattered), np.concatenate((centres, directions), 1)
 
 
+def _cosines(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    azimuth, elevation = directions.T
+    return np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
+
+
 def _of_unit_power(x: np.ndarray) -> np.ndarray:
     return x / np.sqrt(np.mean(np.abs(x) ** 2))
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixedScenario(PhysicalScenario):
+class MixedScenario(NearFieldScenario):
     """Each draw is a site of its own: specular, clustered, sparse or rich, with a line of sight or none.
 
     `inverse_noise_db` is the SNR per entry, and the problem does not tell the noise. Training also varies
-    the sizes, the phases, the direct path and whether H_bar is given, from batch to batch.
+    the sizes, the phases, the direct path, `near_field` and whether H_bar is given, from batch to batch.
+    Its distances are drawn in apertures, so that only `user_distance_m` needs a carrier.
     """
 
     M: int = 32
@@ -134,12 +142,19 @@ class MixedScenario(PhysicalScenario):
             phases=phases, phase_bits=int(rng.integers(1, 3)),
             ris_spacing=0.25 if rng.random() < 0.15 else 0.5,
             direct_db=rng.uniform(-10, 15) if rng.random() < 0.15 else None, give_H_bar=rng.random() < 0.1,
+            near_field=self.near_field or bool(rng.random() < _NEAR),
         )  # fmt: skip
 
-    def _responses(self, array: Array, directions: np.ndarray) -> np.ndarray:
-        """(size, P) for `directions` (P, 2), after any axis of subcarriers."""
-        azimuth, elevation = directions.T
-        return array.steering(*map(self.squinted, (np.cos(elevation) * np.sin(azimuth), np.sin(elevation))))
+    @property
+    def _needs_carrier(self) -> bool:
+        return self.user_distance_m is not None
+
+    def _distances(self, gains: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+        """(P,) those of one channel's paths, in wavelengths."""
+        if not self.spherical:
+            return None
+        detours = _DETOUR ** (rng.random(len(gains)) * (np.abs(gains) < np.abs(gains).max()))
+        return max(self.ris.aperture, 1) * _log_uniform(rng, *_APERTURES) * detours
 
     def _over_band(self, gains: np.ndarray, site: _Site, rng: np.random.Generator) -> np.ndarray:
         """(F, 1, P) the `gains` of `_Site.paths`, delayed: weaker paths later, and their rays soon after."""
@@ -150,7 +165,7 @@ class MixedScenario(PhysicalScenario):
 
     def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rng, for_users = seed.generator("link"), seed.generator("users")
-        delays = seed.generator("delays")
+        delays, radii = seed.generator("delays"), seed.generator("distances")
         site, at_bs, at_ris = _Site.of(rng), _View.of(rng), _View.of(rng)
         if site.kind == "rich":
             H_bar, fast = np.moveaxis(self.rayleigh(rng, 2, self.M, self.L), -3, 0)
@@ -159,15 +174,17 @@ class MixedScenario(PhysicalScenario):
             gains, (leaving, arriving) = site.paths(rng, [at_bs, at_ris])
             slow = np.cumsum(np.sort(np.abs(gains) ** 2)) > rng.uniform(0, 0.1) * np.sum(np.abs(gains) ** 2)
             slow = slow[np.argsort(np.argsort(np.abs(gains)))]
-            end = self._responses(self.bs, leaving) * self._over_band(gains, site, delays)
-            H_bar, fast = (
-                end * part @ self._responses(self.ris, arriving).swapaxes(-1, -2) for part in (slow, ~slow)
+            end = self.bs.steering(*map(self.squinted, _cosines(leaving))) * self._over_band(
+                gains, site, delays
             )
-            paths = (site.paths(for_users, [at_ris]) for _ in range(self.K))
-            users = [
-                (self._responses(self.ris, directions[0]) * self._over_band(gains, site, delays)).sum(-1)
-                for gains, directions in paths
-            ]
+            start = self._at_surface(*_cosines(arriving), self._distances(gains, radii)).swapaxes(-1, -2)
+            H_bar, fast = (end * part @ start for part in (slow, ~slow))
+            users = []
+            for gains, (arriving,) in (site.paths(for_users, [at_ris]) for _ in range(self.K)):
+                waves = self._at_surface(
+                    *_cosines(arriving), self._of_user(self._distances(gains, radii), gains)
+                )
+                users.append((waves * self._over_band(gains, site, delays)).sum(-1))
         unit = np.sqrt(np.mean(np.abs(H_bar + fast) ** 2))
         levels = 10 ** (for_users.uniform(-1, 1, self.K) * for_users.uniform(0, 0.3))
         H_UR = _of_unit_power(np.stack([_of_unit_power(user) for user in users], -1) * levels)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
-from risnet.core.arrays import Array
 from risnet.core.errors import InputError, check_number
 
 # A receiver synchronises to the first path that has this share of the strongest one's power.
@@ -18,8 +17,8 @@ _AUDIBLE = 0.1
 class Paths(NamedTuple):
     """The P paths of one uplink: complex gains, and (P, 2) azimuths and elevations in radians.
 
-    Both directions point away from their own array, along the path. `doppler_hz` and `delays`, in
-    seconds, are (P,) or None.
+    Both directions point away from their own array, along the path. `doppler_hz`, `delays` in
+    seconds, and the wavefronts' `distances` in metres are (P,) or None.
     """
 
     gains: np.ndarray
@@ -27,6 +26,7 @@ class Paths(NamedTuple):
     departure: np.ndarray
     doppler_hz: np.ndarray | None = None
     delays: np.ndarray | None = None
+    distances: np.ndarray | None = None
 
     @property
     def first_delay(self) -> float:
@@ -38,8 +38,14 @@ class Paths(NamedTuple):
         return self.gains * (1 if self.doppler_hz is None else np.exp(2j * np.pi * self.doppler_hz * seconds))
 
 
+def _cosines(directions: np.ndarray, normal_deg: float) -> tuple[np.ndarray, np.ndarray]:
+    """Along the axes of an upright array whose normal has that azimuth."""
+    azimuth, elevation = directions.T
+    return np.cos(elevation) * np.sin(azimuth - np.radians(normal_deg)), np.sin(elevation)
+
+
 @dataclass(frozen=True, kw_only=True)
-class RayTracedScenario(PhysicalScenario):
+class RayTracedScenario(NearFieldScenario):
     """Two upright arrays, each with its first axis horizontal.
 
     Each draw takes K different users from `users`, and gives each `fast` path of `link` a new
@@ -64,21 +70,20 @@ class RayTracedScenario(PhysicalScenario):
             raise InputError("scenario.sequence=motion needs a column `doppler_hz` in the path table")
         if self.band is not None and self.link.delays is None:
             raise InputError("scenario.subcarriers needs a column `delay_ns` in the path table")
+        if self.near_field and self.link.distances is None:
+            raise InputError("scenario.near_field needs a column `distance_m` in the path table")
         if self.direct and self.direct_db is not None:
             raise InputError("the path table has direct paths of its own: leave scenario.direct_db out")
         if self.fast.all():
             raise InputError("every BS-RIS path is fast, which leaves H_bar zero")
 
-    def _response(self, array: Array, directions: np.ndarray, normal_deg: float) -> np.ndarray:
-        """(size, P) responses, of unit modulus, of an upright array whose normal has that azimuth."""
-        across = np.cos(directions[:, 1]) * np.sin(directions[:, 0] - np.radians(normal_deg))
-        return array.steering(*map(self.squinted, (across, np.sin(directions[:, 1])))) * np.sqrt(array.size)
-
-    def _at_ris(self, directions: np.ndarray) -> np.ndarray:
-        return self._response(self.ris, directions, self.ris_azimuth_deg)
+    def _at_ris(self, directions: np.ndarray, distances: np.ndarray | None) -> np.ndarray:
+        """(L, P) responses of unit power."""
+        return self._at_surface(*_cosines(directions, self.ris_azimuth_deg), distances) * np.sqrt(self.L)
 
     def _at_bs(self, directions: np.ndarray) -> np.ndarray:
-        return self._response(self.bs, directions, self.bs_azimuth_deg)
+        cosines = _cosines(directions, self.bs_azimuth_deg)
+        return self.bs.steering(*map(self.squinted, cosines)) * np.sqrt(self.M)
 
     def _gains(self, paths: Paths, seconds: float, advance: float) -> np.ndarray:
         """(F, P, 1) or (P, 1). Users on a comb are timed, so that their delays are less that `advance`."""
@@ -89,7 +94,7 @@ class RayTracedScenario(PhysicalScenario):
         at_bs = self._at_bs(self.link.arrival)
         # A path's phase across the surface depends on its direction alone, whichever way it travels.
         at_ris = self._gains(self.link, 0, self.link.first_delay) * self._at_ris(
-            self.link.departure
+            self.link.departure, self._wavelengths(self.link.distances)
         ).swapaxes(-1, -2)
         turns = np.exp(2j * np.pi * seed.generator("link").random(len(self.fast)))
         H_bar = at_bs * ~self.fast @ at_ris
@@ -100,10 +105,11 @@ class RayTracedScenario(PhysicalScenario):
         return seed.generator("users").permutation(len(self.users))[: self.K]
 
     def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
-        users = (self.users[k] for k in self.chosen_users(seed))
-        return np.concatenate(
-            [self._at_ris(x.arrival) @ self._gains(x, seconds, x.first_delay) for x in users], -1
-        )
+        def channel(user: Paths) -> np.ndarray:
+            distances = self._of_user(self._wavelengths(user.distances), user.gains)
+            return self._at_ris(user.arrival, distances) @ self._gains(user, seconds, user.first_delay)
+
+        return np.concatenate([channel(self.users[k]) for k in self.chosen_users(seed)], -1)
 
     def _direct(self, seed: Seed, H_RB: np.ndarray, H_UR: np.ndarray) -> np.ndarray | None:
         if not self.direct:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from risnet.channels.scenario import PhysicalScenario
+from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
 from risnet.core.arrays import ris_cosines
 from risnet.core.errors import check_choice, check_number
@@ -15,14 +15,15 @@ _BS_ELEVATION_DEG, _IN_CLUSTER = 45, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class RicianScenario(PhysicalScenario):
+class RicianScenario(NearFieldScenario):
     """Clusters of paths with distance-dependent loss. The defaults are Fig. 8 at 95 dB.
 
     Each angle of a subpath is uniform over `spread_deg` around its cluster's centre.
     `normalisation` gives each user exactly its path gain (`per_user`, the paper's text), or scales
     all users by one factor (`joint`, the paper's figures). `power_spread_db` spaces the users'
     powers evenly over that range, around their path gains. Users who move go in a random direction
-    along the surface, and `doppler_hz` is their speed in wavelengths a second.
+    along the surface, and `doppler_hz` is their speed in wavelengths a second. In the near field, all
+    paths of a channel come from as far as its end: `bs_distance`, or the user's own, in metres.
     """
 
     M: int = 60
@@ -66,11 +67,9 @@ class RicianScenario(PhysicalScenario):
     def _ris_paths(
         self, rng: np.random.Generator, *clusters: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """RIS responses times their path coefficients (..., L, paths), and their two angles (..., paths)."""
+        """The paths' coefficients (..., 1, paths), and their two angles (..., paths)."""
         azimuth, elevation = self._angles(rng, 180, *clusters), self._angles(rng, 90, *clusters)
-        coefficients = complex_normal(rng, *azimuth.shape)[..., None, :]
-        responses = self.ris.steering(*map(self.squinted, ris_cosines(azimuth, elevation)))
-        return responses * coefficients, azimuth, elevation
+        return complex_normal(rng, *azimuth.shape)[..., None, :], azimuth, elevation
 
     def _turns(self, rng: np.random.Generator, *clusters: int) -> np.ndarray:
         """(F, ..., 1, paths) each path's `delayed`. A cluster's own spread is a tenth of that of all."""
@@ -91,9 +90,11 @@ class RicianScenario(PhysicalScenario):
         at_bs = self.bs.steering(
             *map(self.squinted, (np.cos(elevation) * np.sin(azimuth), np.sin(elevation)))
         )
-        link = (
-            at_bs * self._turns(delays, clusters) @ self._ris_paths(rng, clusters)[0].conj().swapaxes(-1, -2)
-        )
+        coefficients, *angles = self._ris_paths(rng, clusters)
+        # The paper conjugates the responses, which is to reverse their directions.
+        across, up = ris_cosines(*angles)
+        at_ris = self._at_surface(-across, -up, self._wavelengths(self.bs_distance)) * coefficients.conj()
+        link = at_bs * self._turns(delays, clusters) @ at_ris.swapaxes(-1, -2)
         return link / np.sqrt(np.mean(np.abs(link) ** 2))
 
     def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,14 +107,16 @@ class RicianScenario(PhysicalScenario):
 
     def moving_users(self, seed: Seed, seconds: float) -> np.ndarray:
         rng = seed.generator("users")
-        paths, azimuth, elevation = self._ris_paths(rng, self.K, self.user_clusters)
+        coefficients, azimuth, elevation = self._ris_paths(rng, self.K, self.user_clusters)
+        distances = rng.uniform(self.user_distance_min, self.user_distance_max, self.K)
+        radii = self._wavelengths(self.user_distance_m or distances[:, None])
+        paths = self._at_surface(*ris_cosines(azimuth, elevation), radii) * coefficients
         heading = seed.generator("motion").uniform(0, 2 * np.pi, (self.K, 1))
         turns = self.doppler_hz * seconds * np.cos(elevation) * np.cos(azimuth - heading)
         paths = paths * self._turns(seed.generator("delays").spawn(1)[0], self.K, self.user_clusters)
         users = (paths * np.exp(2j * np.pi * turns[:, None])).sum(-1).swapaxes(-1, -2)
         powers = np.abs(paths.sum(-1).swapaxes(-1, -2).reshape(-1, self.K)) ** 2
         users /= np.sqrt(np.mean(powers, axis=0 if self.normalisation == "per_user" else None))
-        distances = rng.uniform(self.user_distance_min, self.user_distance_max, self.K)
         gains = 10 ** (self.reference_gain_db / 10) * distances**-self.user_exponent
         gains *= 10 ** (np.linspace(0.5, -0.5, self.K) * self.power_spread_db / 10)
         return users * np.sqrt(gains)

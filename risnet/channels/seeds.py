@@ -13,7 +13,7 @@ _STREAMS = ("test", "train", "validation")
 _PARTS = (
     "link", "users", "pilots", "noise", "phases", "level", "direct", "elevations", "motion", "sizes",
     "powers", "delays", "offsets", "oscillator", "interferers", "interference", "dc_offset", "gaps", "states",
-    "gains",
+    "gains", "distances",
 )  # fmt: skip
 
 

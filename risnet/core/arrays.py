@@ -68,11 +68,60 @@ class Array:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def steering(self, horizontal: ArrayLike, vertical: ArrayLike = (0.0,)) -> np.ndarray:
-        """Unit-norm responses to direction cosines (..., P) along the two axes: (..., size, P)."""
+    @property
+    def places(self) -> list[np.ndarray]:
+        """(size, 1) each element's along the two axes, in wavelengths from the centre."""
+        indices = np.divmod(np.arange(self.size)[:, None], self.shape[0])[::-1]
+        return [(x - (n - 1) / 2) * d for x, n, d in zip(indices, self.shape, self.spacing, strict=True)]
+
+    @property
+    def lengths(self) -> tuple[float, float]:
+        """Along each axis, in wavelengths. One element has none."""
+        across, up = (side * step * (side > 1) for side, step in zip(self.shape, self.spacing, strict=True))
+        return across, up
+
+    @property
+    def aperture(self) -> float:
+        """The longer of the `lengths`."""
+        return max(self.lengths)
+
+    @property
+    def rayleigh_distance(self) -> float:
+        """2 D², in wavelengths, with D the diagonal. Within it, waves are not plane."""
+        return 2 * math.hypot(*self.lengths) ** 2
+
+    def steering(
+        self, horizontal: ArrayLike, vertical: ArrayLike = (0.0,), distance: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Unit-norm responses to direction cosines (..., P) along the two axes: (..., size, P).
+
+        With a `distance` (..., P) from the array's centre, in wavelengths, the waves are spherical.
+        """
         across, up = map(steering, self.shape, (horizontal, vertical), self.spacing)
         product = up[..., :, None, :] * across[..., None, :, :]
-        return product.reshape(*product.shape[:-3], self.size, -1)
+        plane = product.reshape(*product.shape[:-3], self.size, -1)
+        if distance is None:
+            return plane
+        amplitude, detour = self.sphere(horizontal, vertical, distance)
+        return plane * amplitude * np.exp(-2j * np.pi * detour)
+
+    def sphere(
+        self, horizontal: ArrayLike, vertical: ArrayLike, distance: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(..., size, P) a spherical wave's amplitude, of mean square 1, and its path less a plane wave's.
+
+        An element at p is d = sqrt(r² + 2 r p·u + |p|²) away, for the `distance` r and the direction cosines u.
+        """
+        u, v, r = (
+            np.atleast_1d(np.asarray(x, float))[..., None, :] for x in (horizontal, vertical, distance)
+        )
+        if not (r > 0).all():
+            raise InputError("a distance must be positive, in wavelengths; inf is a plane wave")
+        y, z = self.places
+        along, square = y * u + z * v, y**2 + z**2
+        ratio = np.sqrt(np.maximum(1 + 2 * along / r + square / r**2, 1e-12))
+        detour = (2 * along + square / r) / (1 + ratio) - along  # d - r, without its cancellation.
+        return 1 / ratio / np.sqrt(np.mean(ratio**-2, -2, keepdims=True)), detour
 
     def grid_shape(self, ratio: float) -> tuple[int, int]:
         """The points of a grid that oversamples each axis by `ratio`. One element resolves no angle."""

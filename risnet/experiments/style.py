@@ -17,6 +17,7 @@ _LOOKS = {
     "general": ("#EE7733", "X"),
     "tracker": ("#2166AC", "o"),
     "somp": ("#7B3294", "P"),
+    "polar_omp": ("#4D9221", "^"),
     "lmmse": ("#008B8B", "p"),
     "least_squares": ("#A6A600", "*"),
     "wideband_omp": ("#B2182B", "X"),

@@ -1,9 +1,10 @@
 """A ray tracer's path table, as the CSV that docs/scenarios.md describes."""
 
+import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,8 +52,23 @@ def _warn_of_seconds(path: Path, rows: list[Row]) -> None:
         )
 
 
-def _paths(rows: list[Row], wideband: bool) -> Paths:
-    values = np.array([[row.number(column) for column in _LIMITS] for row in rows])
+def _distance(row: Row) -> float:
+    """An empty cell, or inf, is a plane wave."""
+    if row.cells["distance_m"].lower() in ("", "inf", "infinity"):
+        return math.inf
+    if (metres := row.number("distance_m")) <= 0:
+        raise InputError(
+            f"{row.place}: distance_m must be positive, or empty for a plane wave, not {metres:g}"
+        )
+    return metres
+
+
+def _paths(rows: list[Row], wanted: Collection[str]) -> Paths:
+    """Of the columns for a band and for the near field, only the `wanted` ones are read."""
+    values, wanted = (
+        np.array([[row.number(column) for column in _LIMITS] for row in rows]),
+        rows[0].cells.keys() & wanted,
+    )
     for index, column in zip(*np.nonzero(np.abs(values) > list(_LIMITS.values())), strict=True):
         name, limit = list(_LIMITS.items())[column]
         raise InputError(
@@ -60,11 +76,12 @@ def _paths(rows: list[Row], wideband: bool) -> Paths:
         )
     angles = np.radians(values[:, 1:])
     gains, doppler, delays = 10 ** (values[:, 0] / 20) * np.exp(1j * angles[:, 0]), None, None
-    if wideband and "delay_ns" in rows[0].cells:
+    if "delay_ns" in wanted:
         delays = 1e-9 * np.array([row.number("delay_ns") for row in rows])
     if "doppler_hz" in rows[0].cells:
         doppler = np.array([row.number("doppler_hz") if row.cells["doppler_hz"] else 0 for row in rows])
-    return Paths(gains, angles[:, 1:3], angles[:, 3:5], doppler, delays)
+    distances = np.array([*map(_distance, rows)]) if "distance_m" in wanted else None
+    return Paths(gains, angles[:, 1:3], angles[:, 3:5], doppler, delays, distances)
 
 
 def _link_of(row: Row) -> str:
@@ -88,13 +105,13 @@ def _flag(row: Row, column: str) -> bool:
     return row.number(column) == 1
 
 
-def _user(rows: list[Row], direct: bool, wideband: bool) -> Paths | None:
+def _user(rows: list[Row], direct: bool, wanted: Collection[str]) -> Paths | None:
     """A user's paths to the surface, or straight to the base station."""
     unused = {"departure_azimuth_deg": "0", "departure_elevation_deg": "0"}
     chosen = [row._replace(cells=row.cells | unused) for row in rows if _flag(row, "direct") == direct]
     if not chosen and not direct:
         raise InputError(f"{rows[0].place}: this user has only direct paths, and none to the surface")
-    return _paths(chosen, wideband) if chosen else None
+    return _paths(chosen, wanted) if chosen else None
 
 
 def _fast(rows: list[Row], chosen: Sequence[int] | None) -> np.ndarray:
@@ -119,7 +136,8 @@ def ray_traced_scenario(
     Args:
         fast_paths: the BS-RIS paths that vary, counted from 1. None follows the column `fast`.
         settings: `M`, `K`, `T`, `ris_shape` and `inverse_noise_db`; optionally
-            `bs_azimuth_deg`, `ris_azimuth_deg` and the fields of `PhysicalScenario`.
+            `bs_azimuth_deg`, `ris_azimuth_deg`, `near_field`, `user_distance_m` and the fields of
+            `PhysicalScenario`.
     """
     links: dict[str, list[Row]] = {}
     for row in read_table(Path(path), COLUMNS):
@@ -135,9 +153,11 @@ def ray_traced_scenario(
     link, wideband = links.pop(_BS_LINK), settings.get("subcarriers") is not None
     if wideband and "delay_ns" in link[0].cells:
         _warn_of_seconds(Path(path), [*link, *(row for rows in links.values() for row in rows)])
+    spherical = bool(settings.get("near_field") or settings.get("user_distance_m"))
+    wanted = ["delay_ns"] * wideband + ["distance_m"] * spherical
     fast = _fast(listed, fast_paths)[[not _is_padding(row) for row in listed]]
-    users = [paths for rows in links.values() if (paths := _user(rows, False, wideband))]
-    direct = [_user(rows, True, wideband) for rows in links.values()]
+    users = [paths for rows in links.values() if (paths := _user(rows, False, wanted))]
+    direct = [_user(rows, True, wanted) for rows in links.values()]
     return RayTracedScenario(
-        link=_paths(link, wideband), fast=fast, users=users, direct=direct * any(direct), **settings
+        link=_paths(link, wanted), fast=fast, users=users, direct=direct * any(direct), **settings
     )

@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.ray_traced import RayTracedScenario
-from risnet.channels.scenario import PhysicalScenario
 from risnet.channels.seeds import Seed
 from risnet.core.errors import check_choice
 from risnet.io.path_table import ray_traced_scenario
 
 FOLDER = Path(__file__).parents[1] / "data"
 SITES = tuple(sorted(file.stem for file in FOLDER.glob("*.csv")))
-_SHARED = ("M", "K", "ris_shape", "sequence", "block_s", "subcarriers", "bandwidth_hz", "carrier_hz", "comb")
+CARRIERS_HZ = {site: 28e9 if site.startswith(("cars", "room", "munich_los")) else 3.5e9 for site in SITES}
+_SHARED = (
+    "M", "K", "ris_shape", "sequence", "block_s", "subcarriers", "bandwidth_hz", "carrier_hz", "comb",
+    "near_field", "user_distance_m",
+)  # fmt: skip
 # Power control leaves each user within this many decibels of the common level.
 _POWER_CONTROL_DB = 3.0
 
@@ -23,6 +27,7 @@ _POWER_CONTROL_DB = 3.0
 @cache
 def _table(site: str) -> RayTracedScenario:
     sizes: dict[str, Any] = {"M": 1, "K": 1, "T": 1, "ris_shape": (1, 1), "subcarriers": 1}
+    sizes |= {"near_field": True, "carrier_hz": CARRIERS_HZ[site]}  # So that all columns are read.
     return ray_traced_scenario(FOLDER / f"{site}.csv", inverse_noise_db=0, **sizes)
 
 
@@ -32,11 +37,12 @@ def _powers(x: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TracedScenario(PhysicalScenario):
+class TracedScenario(NearFieldScenario):
     """Streets, squares and rooms that Sionna RT has traced, for arrays of any size.
 
     The link has unit power and the users are under power control, so `inverse_noise_db` is the SNR per
     entry. `direct_db` adds the traced direct paths at that level, for the users that have any.
+    Spherical waves are those of each site's own carrier, unless `carrier_hz` is given.
 
     Attributes:
         site: one of `SITES`. None takes them in turn: one for each draw, or with a `sequence` for each seed.
@@ -56,9 +62,14 @@ class TracedScenario(PhysicalScenario):
         check_choice("scenario.site", self.site, (None, *SITES))
         self._paths(Seed(0, "test", 0))  # It refuses more users than a site has.
 
+    @property
+    def _needs_carrier(self) -> bool:
+        return False
+
     def _paths(self, seed: Seed) -> RayTracedScenario:
         site = self.site or SITES[(seed.seed + (0 if self.sequence else seed.draw)) % len(SITES)]
         own = {name: getattr(self, name) for name in _SHARED}
+        own |= {"carrier_hz": CARRIERS_HZ[site]} if self.spherical and self.carrier_hz is None else {}
         return replace(_table(site), **own, **self._geometry)
 
     def channels(self, seed: Seed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

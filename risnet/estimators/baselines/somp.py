@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,13 +32,15 @@ class SimultaneousOMP(CascadeEstimator):
         self.atoms = None if atoms is None else check_count("atoms", atoms)
         self.grid_ratio = check_number("grid_ratio", grid_ratio, 1, 16, "[]")
 
+    def _waves(self, ris: Array) -> np.ndarray:
+        """(G, L) the dictionary of one user, of unit modulus."""
+        # A cascade's direction is the difference of two, so it can lie anywhere, whatever the spacing.
+        ris = Array(ris.shape)
+        return ris.basis(ris.grid_shape(self.grid_ratio)).T * math.sqrt(ris.size)
+
     def _regress(self, problem: Problem, S: Tensor, noise: Tensor, band: Band) -> tuple[Tensor, Tensor]:
         (B, M, T), K = problem.Y.shape, problem.X.shape[1]
-        # A cascade's direction is the difference of two, so it can lie anywhere, whatever the spacing.
-        ris = Array(problem.ris_shape)
-        waves = torch.as_tensor(ris.basis(ris.grid_shape(self.grid_ratio)).T, device=S.device) * math.sqrt(
-            ris.size
-        )
+        waves = torch.as_tensor(self._waves(problem.ris), device=S.device)
 
         def pooled(x: Tensor) -> Tensor:
             return repeated(x.unflatten(0, (-1, len(band))).sum(1), B)
@@ -48,7 +51,7 @@ class SimultaneousOMP(CascadeEstimator):
         correlations, left = problem.Y @ adjoint, abs2(problem.Y).sum((1, 2))
         chosen, taken, orthonormal = [], [], S.new_zeros(B, 0, T)
         running = torch.ones_like(left, dtype=torch.bool)
-        for step in range(min(self.atoms or max(T // 2, 1), T, K * ris.size)):
+        for step in range(min(self.atoms or max(T // 2, 1), T, K * problem.ris.size)):
             best = pooled(torch.where(usable, abs2(correlations).sum(1) / energies, 0)).argmax(1)
             atom = dictionary.take_along_dim(best[:, None, None], 1)
             new = atom - atom @ orthonormal.mH @ orthonormal

@@ -13,6 +13,7 @@ from risnet.estimators.joint.band import BandGrid
 from risnet.estimators.joint.band_paths import direct_over_band, link_over_band
 from risnet.estimators.joint.faults.distortions import no_distortions
 from risnet.estimators.joint.faults.interferers import restored
+from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.reduction import mixes_of
 from risnet.estimators.joint.state import Model, State
@@ -57,7 +58,7 @@ def at_antennas(model: Model, state: State, bs_shape: Shape, tuning: Tuning) -> 
         )
         missed = missed + error
     if isinstance(grid, BandGrid) and bool(direct.mean.any()):
-        direct = direct_over_band(direct, data.X, BandGrid(bs_shape, grid.subcarriers), tuning)
+        direct = direct_over_band(direct, data.X, BandGrid(Grid(*bs_shape), grid.subcarriers), tuning)
     parts = {name: values for name, (values,) in (state.distortions or no_distortions(data.X)).items()}
     lost, offset = ~data.heard, (data.mixes + mixes)[..., 0]
     count = strangers.sum(1)

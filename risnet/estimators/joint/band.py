@@ -5,8 +5,8 @@ The slices are all points of the band's uniform grid. Those in a gap are silent,
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from risnet.core.arrays import Shape
 from risnet.core.band import Band, places_of
 from risnet.core.estimate import Estimate
 from risnet.core.faults import Faults
@@ -14,19 +14,40 @@ from risnet.core.problem import Problem, each_subcarrier
 from risnet.core.trees import map_tensors
 from risnet.estimators.combs import comb_periods
 from risnet.estimators.joint.grid import Grid
+from risnet.estimators.joint.surface import Surface
 
 # The delays, as shares of a comb's span, that a user who is timed and within it should not have.
 _FAR = (0.5, 0.95)
 
 
 class BandGrid(Grid):
-    """An array's two axes and the `subcarriers`. A delay τ is the frequency -2π τ times their spacing."""
+    """An array's two axes and the `subcarriers`. A delay τ is the frequency -2π τ times their spacing.
+
+    It is a wave's last parameter, after all those of the `surface`.
+    """
 
     simultaneous = True
 
-    def __init__(self, shape: Shape, subcarriers: Band) -> None:
-        self.subcarriers, self.places = subcarriers, places_of(subcarriers)
-        super().__init__(*shape, max(self.places) + 1)
+    def __init__(self, surface: Grid, subcarriers: Band) -> None:
+        self._surface, self.subcarriers, self.places = surface, subcarriers, places_of(subcarriers)
+        super().__init__(*surface.axes, max(self.places) + 1)
+        self.extents, self.freedom = (*surface.extents, self.slices), surface.freedom + (self.slices > 1)
+        self.support = None if surface.support is None else surface.support.repeat(1, 1, self.slices)
+
+    @property
+    def surface(self) -> Grid:
+        return self._surface
+
+    def steering(self, frequencies: Tensor) -> Tensor:
+        across, along = (
+            self.surface.steering(frequencies[..., :-1]),
+            Grid(self.slices).steering(frequencies[..., -1:]),
+        )
+        return (along[..., None] * across[..., None, :]).flatten(-2)
+
+    def shrinkage(self, frequencies: Tensor, powers: Tensor) -> tuple[Tensor, Tensor] | None:
+        prior = self.surface.shrinkage(frequencies[..., :-1], powers)
+        return prior and (pad(prior[0], (0, 1)), pad(prior[1], (0, 1)))
 
     def pooled(self, x: Tensor) -> Tensor:
         return self.per_slice(self.listed(x).sum(1))
@@ -70,9 +91,10 @@ class BandGrid(Grid):
 
 def on_grid(problem: Problem) -> tuple[Problem, Grid]:
     """The narrowband problem of all B S slices, and their grid. A narrowband one has S = 1."""
+    surface = Surface(problem.ris, problem.Y.real)
     if problem.subcarriers is None:
-        return problem, Grid(*problem.ris_shape)
-    grid, device = BandGrid(problem.ris_shape, problem.subcarriers), problem.Y.device
+        return problem, surface
+    grid, device = BandGrid(surface, problem.subcarriers), problem.Y.device
     distance, nearest = (torch.arange(grid.slices)[:, None] - torch.tensor(grid.places)).abs().min(1)
     full = map_tensors(lambda x: x[:, nearest.to(device)] if x.ndim == 4 and x.shape[1] > 1 else x, problem)
     X = full.X * (distance == 0).to(device)[:, None, None]

@@ -15,7 +15,7 @@ from risnet.estimators.joint.priors import WavePrior
 from risnet.estimators.joint.solvers import Equations, by_gradients
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Rules, Tuning
-from risnet.estimators.joint.weak_paths import beam_frame, by_waves
+from risnet.estimators.joint.weak_paths import beam_frame, by_waves, illumination
 
 # A beam is nearly all noise, so its diffuse part starts at this share of its power.
 _DIFFUSE, _UPDATES = 0.01, 4
@@ -40,7 +40,7 @@ def link_over_band(
     span = data.span * (state.noise["direct"].variance > 0)[:, None, None]
     reflected, rest = (x - x @ span @ span.mH for x in (operator.reflected, outside(residual)))
     usual, frame = (
-        grid.per_slice(grid.per_draw(abs2(reflected).sum(2).mean(1))) + 1e-20,
+        grid.per_slice(grid.per_draw(illumination(reflected, grid.surface))) + 1e-20,
         beam_frame(bs_shape, basis),
     )
     beams = (frame @ rest @ reflected.mH / usual[:, None, None])[:, :, None]

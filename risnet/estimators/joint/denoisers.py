@@ -94,7 +94,7 @@ class Waves(Denoiser):
         factor = cholesky(gram + torch.diag_embed(loading))
         self._root = torch.linalg.solve_triangular(factor, identity(gram), upper=False)
         self.undetermined = abs2(self._root).sum(-2)
-        own = self.grid.free_axes / 2 * (1 - self.undetermined).sum(-1)
+        own = self.grid.freedom / 2 * (1 - self.undetermined).sum(-1)
         self.fitted = self.base.fitted + own.clamp(0, self.grid.size / 2)
 
     def _explain(self, explained: Tensor) -> None:

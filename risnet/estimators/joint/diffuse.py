@@ -72,13 +72,15 @@ def refit_diffuse(fit: Waves, r: Tensor, rules: Rules, tuning: Tuning) -> Tensor
     old, grid = fit.base.spectrum, fit.grid
     energy = abs2(fit.score(r)).sum(2) * old.square()
     count = fit.precision * old * (r.shape[2] - fit.fitted / grid.size)[..., None]
-    level = (energy.sum(-1, True) / count.sum(-1, True)).maximum(1e-3 * old.mean(-1, True))
+    support = old.new_ones(1) if grid.support is None else grid.support
+    energy = energy / support
+    level = (energy.sum(-1, True) / count.sum(-1, True)).maximum(1e-3 * (old / support).mean(-1, True))
     energy, count, surface = *(x.unflatten(2, (grid.slices, -1)) for x in (energy, count)), grid.surface
     level = level[..., None] * delay_profile(energy / level[..., None], count)
     energy, count = (energy / level).sum(2), count.sum(2)
     shape = group_shape(energy, count, grid, rules.groups, tuning)
     own = own_shape(energy / shape, count, surface, tuning)
-    new = (tuning.diffuse_gain * level * (shape * own)[:, :, None]).flatten(2)
+    new = (tuning.diffuse_gain * level * (shape * own)[:, :, None]).flatten(2) * support
     # Where the pilots say nothing the noise is boundless, so the floor stops at the first guess.
-    floor = (fit.noise[..., None] * (rules.floor + _FLOOR)).minimum(rules.guess)
+    floor = (fit.noise[..., None] * (rules.floor + _FLOOR)).minimum(rules.guess) * support.clamp(max=1)
     return rules.bounded(new.clamp(old / _GROWTH, old * _GROWTH).maximum(floor))

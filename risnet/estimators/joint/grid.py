@@ -56,9 +56,13 @@ class Grid:
         size, slices: N and S.  dims: each axis's place in an `unfolded` tensor.
         free_axes: how many have more than one point, and so tell frequencies apart.
         simultaneous: whether a draw's slices are received at once, in one noise, and not block after block.
+        support: (1, 1, N) each bin's usual share of the power, or None if all are alike.
+        extents: for each of a wave's parameters, the points over which it turns the phase.
+        freedom: how many of those the data determine.
     """
 
     simultaneous = False
+    support: Tensor | None = None
 
     def __init__(self, *axes: Axis | int) -> None:
         self.axes = [Axis(x) if isinstance(x, int) else x for x in axes]
@@ -66,6 +70,7 @@ class Grid:
         self.size, self.slices = math.prod(self.shape), math.prod(self.shape[2:])
         self.dims = tuple(-1 - index for index in range(len(axes)))
         self.free_axes = sum(side > 1 for side in self.shape)
+        self.extents, self.freedom = self.shape, float(self.free_axes)
 
     @property
     def surface(self) -> "Grid":
@@ -119,6 +124,10 @@ class Grid:
             slope = wave * (1j / axis.size * axis.positions(x))
             factors.append(torch.stack([slope if other is axis else wave for other in self.axes], -2))
         return _kronecker(factors)
+
+    def shrinkage(self, frequencies: Tensor, powers: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The curvature and the negative gradient of any prior on the `frequencies`, each shaped as they."""
+        return None
 
     def search_points(self, oversampling: int | None = None) -> list[int]:
         """The frequencies along each axis on a finer grid; by default, that on which waves are sought."""

@@ -22,7 +22,7 @@ from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.joint.band import BandGrid, on_grid
 from risnet.estimators.joint.iteration import Course
 from risnet.estimators.joint.learned import Schedule
-from risnet.estimators.joint.starts import estimated
+from risnet.estimators.joint.near_field import estimated
 from risnet.estimators.joint.state import is_small
 from risnet.estimators.joint.tuning import UNTRAINED, Tuning
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from risnet.core.power import abs2
 from risnet.estimators.joint.denoisers import Diffuse, Waves
 from risnet.estimators.joint.grid import Grid
+from risnet.estimators.joint.spherical import CurvedSurface
 
 # Beside a wave of the prior, a new one's precision is at least this share of its own, or it would be a copy.
 _DISTINCT = 0.05
@@ -17,6 +18,8 @@ _DELAYS = 4
 # A wave is likelier at a delay that has diffuse power. Its odds are these two: a factor on that power over
 # its mean, and the least that any delay has.
 _ODDS = (0.08, 0.001)
+# What a new wave pays in log odds for each coefficient of its own curvature. Weak ones would fit the noise.
+_COEFFICIENT = 2.0
 
 
 class Candidate(NamedTuple):
@@ -30,7 +33,14 @@ class Candidate(NamedTuple):
     frequencies: Tensor
     significance: Tensor
     noise: Tensor
-    log_odds: Tensor | float = 0.0
+    log_odds: Tensor
+
+
+def _likeliest(frequencies: Tensor, significance: Tensor, noise: Tensor, log_odds: Tensor) -> Candidate:
+    """Of several for each vector, with `frequencies` (B, V, n, axes) and figures (B, V, n)."""
+    best = (significance + log_odds).argmax(2, True)
+    figures = (x.gather(2, best) for x in (significance, noise, log_odds))
+    return Candidate(frequencies.take_along_dim(best[..., None], 2), *figures)
 
 
 def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:
@@ -45,9 +55,50 @@ def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | 
     significance = (abs2(grid.correlate(score, points)).mean(2) / precision).unflatten(-1, points[::-1])
     for axis, dim in zip(grid.axes, grid.dims, strict=True):
         significance = axis.admitted(significance, dim)
-    significance, best = significance.flatten(2).max(-1, keepdim=True)
+    significance, odds = significance.flatten(2), precision.new_zeros(1, 1, 1)
+    if grid.support is not None:
+        odds = (usual := grid.weighted_norms(grid.support, points)).log() - usual.mean().log()
+    best = (significance if grid.support is None else significance + odds).argmax(-1, keepdim=True)
+    significance, precision, odds = (
+        x.expand_as(significance).gather(-1, best) for x in (significance, precision, odds)
+    )
     turns = torch.stack([best // math.prod(points[:axis]) % n / n for axis, n in enumerate(points)], -1)
-    return Candidate(2 * math.pi * turns.to(precision.dtype), significance, 1 / precision.gather(-1, best))
+    return Candidate(2 * math.pi * turns.to(precision.dtype), significance, 1 / precision, odds)
+
+
+def at_best_curvature(
+    surface: CurvedSurface, score: Tensor, weights: Tensor, usual: Tensor, downdate: Tensor | None = None
+) -> Candidate:
+    """(45): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C)."""
+    (B, V), tried = score.shape[:2], usual + surface.tried
+    flat = surface.flattened(score, tried)
+    each = on_fine_grid(surface, flat, weights.repeat_interleave(tried.shape[2], 1))
+    first = (
+        each
+        if downdate is None
+        else on_fine_grid(surface, flat[:, :: tried.shape[2]], weights, surface.flattened(downdate, usual))
+    )
+    first = [x.unflatten(1, (V, -1))[:, :, 0] for x in first]
+    others = torch.cat((each.frequencies.view(B, V, -1, 2), tried), 3)
+    found = torch.cat((torch.cat((first[0], usual), 3), surface.focused(score, others)), 2)
+    waves = surface.steering(found)
+    precision = (abs2(waves) @ weights[..., None])[..., 0]
+    if downdate is not None:
+        precision = (precision - abs2(waves @ downdate.mH).sum(3)).maximum(_DISTINCT * precision)
+    odds = each.log_odds.view(B, V, -1) - math.log(tried.shape[2]) - _COEFFICIENT * tried.shape[3]
+    return _likeliest(
+        found, abs2(waves @ score.mH)[..., 0] / precision, 1 / precision, torch.cat((first[3], odds), 2)
+    )
+
+
+def on_surface(fit: Waves, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:
+    """For the waves of `fit` over one slice. The `score` (B, V j, n, L) may have j for each vector."""
+    if not isinstance(surface := fit.grid.surface, CurvedSurface):
+        return on_fine_grid(surface, score, weights, downdate)
+    usual = surface.usual(fit.frequencies[..., 2 : len(surface.extents)], fit.powers)
+    return at_best_curvature(
+        surface, score, weights, usual.repeat_interleave(score.shape[1] // usual.shape[1], 1), downdate
+    )
 
 
 def at_best_delay(fit: Waves, score: Tensor, allowed: Tensor | None) -> Candidate:
@@ -66,17 +117,16 @@ def at_best_delay(fit: Waves, score: Tensor, allowed: Tensor | None) -> Candidat
     delays = 2 * math.pi / S * (best + torch.linspace(-0.5, 0.5, _DELAYS).to(weights))
     along = Grid(S).steering(delays[..., None])
     score, weights = along.conj() @ score.reshape(B, V, S, -1), abs2(along) @ weights.view(B, V, S, -1)
-    each = on_fine_grid(grid.surface, score.flatten(1, 2)[:, :, None], weights.flatten(1, 2))
-    significance, chosen = each.significance.view(B, V, -1).max(2, keepdim=True)
-    frequencies = torch.cat((each.frequencies.view(B, V, -1, 2), delays[..., None]), 3)
-    noise = each.noise.view(B, V, -1).gather(2, chosen)
-    return Candidate(
-        frequencies.take_along_dim(chosen[..., None], 2), significance, noise, odds.gather(2, best)
-    )
+    each = on_surface(fit, score.flatten(1, 2)[:, :, None], weights.flatten(1, 2))
+    frequencies, significance, noise, own = (x.unflatten(1, (V, -1))[:, :, :, 0] for x in each)
+    frequencies = torch.cat((frequencies, delays[..., None]), 3)
+    return _likeliest(frequencies, significance, noise, own + odds.gather(2, best))
 
 
 def candidate(fit: Waves, score: Tensor, weights: Tensor, delays: Tensor | None) -> Candidate:
     """By whichever search suits the grid of `fit`."""
     if fit.grid.simultaneous:
         return at_best_delay(fit, score, delays)
-    return on_fine_grid(fit.grid, score, weights, fit.downdate if len(fit.grid.axes) == 2 else None)
+    if len(fit.grid.axes) == 2:
+        return on_surface(fit, score, weights, fit.downdate)
+    return on_fine_grid(fit.grid, score, weights)

@@ -1,6 +1,6 @@
 """The contract of a prior, and the usual one: plane waves over a diffuse spectrum, on any `Grid`.
 
-Nothing in it depends on where a spectrum lies, so neither the elements' spacing nor a phase ramp matters.
+Only the `Grid.support` of a dense surface says where a spectrum lies. Otherwise no phase ramp matters.
 """
 
 from typing import NamedTuple, Protocol, Self
@@ -37,7 +37,8 @@ class WavePrior(NamedTuple):
     def white(cls, power: Tensor, grid: Grid, waves: int) -> Self:
         """Free places for so many waves, and a flat spectrum of `power` (B, V)."""
         powers, spectrum = power.new_zeros(*power.shape, waves), power[..., None].repeat(1, 1, grid.size)
-        return cls(power.new_zeros(*powers.shape, len(grid.axes)), powers, spectrum)
+        spectrum = spectrum if grid.support is None else spectrum * grid.support
+        return cls(power.new_zeros(*powers.shape, len(grid.extents)), powers, spectrum)
 
     def of(self, vectors: slice) -> "WavePrior":
         return WavePrior(*(x[:, vectors] for x in self))

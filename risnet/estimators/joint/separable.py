@@ -35,8 +35,9 @@ class SeparableWaves(Waves):
     def __init__(self, frequencies: Tensor, powers: Tensor, grid: Grid, base: Diffuse) -> None:
         self._hold(frequencies, powers, grid, base)
         self._further = Grid(*grid.axes[2:])
-        self._across = grid.surface.steering(frequencies[..., :2])
-        self._along = self._further.steering(frequencies[..., 2:])
+        self._parameters = frequencies.tensor_split([len(grid.surface.extents)], -1)
+        self._across = grid.surface.steering(self._parameters[0])
+        self._along = self._further.steering(self._parameters[1])
         self._weights = base.precision.unflatten(2, (grid.slices, -1))
         across, along = _as_reals(_pairs(self._across)), _pairs(self._along * self._deviations[..., None])
         by_slice = torch.view_as_complex((self._weights @ across).view(*along.shape, 2))
@@ -66,10 +67,12 @@ class SeparableWaves(Waves):
     def along_slopes(self, r: Tensor) -> tuple[Tensor, Tensor]:
         """The second is approximate: it takes the diffuse precision as flat under each wave and slope."""
         P, further = self.powers.shape[2], len(self._further.axes)
-        across = self.grid.surface.slopes(self.frequencies[..., :2])
-        along = self._further.slopes(self.frequencies[..., 2:])
+        across, along = (
+            self.grid.surface.slopes(self._parameters[0]),
+            self._further.slopes(self._parameters[1]),
+        )
+        along = torch.cat((*[self._along[:, :, :, None]] * across.shape[3], along), 3).flatten(2, 3)
         across = torch.cat((across, *[self._across[:, :, :, None]] * further), 3).flatten(2, 3)
-        along = torch.cat((*[self._along[:, :, :, None]] * 2, along), 3).flatten(2, 3)
         seen = _analysed(self.score(r), across, along)
 
         across = torch.cat((self._across, across), 2)

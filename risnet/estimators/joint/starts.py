@@ -97,7 +97,7 @@ def _outcome(problem: Problem, known: Diagnosis, grid: Grid, course: Course, his
     return Outcome(estimate._replace(faults=faults), found, news, unsettled, sound)
 
 
-def estimated(problem: Problem, grid: Grid, course: Course, history: bool, mend: bool) -> Estimate:
+def mended(problem: Problem, grid: Grid, course: Course, history: bool, mend: bool) -> Estimate:
     """The estimate of all slices, from the sound start that predicts the least error. It reads the device."""
     if not mend:
         return _solved(problem, None, grid, course, history)[0]

@@ -51,10 +51,19 @@ def by_waves(
     """
     power, r = grid.per_draw(abs2(beams).mean((2, 3))), grid.to_spectrum(beams)
     prior = WavePrior.white(diffuse * power.maximum(noise), grid, min(updates, _MOST_WAVES))
+    if grid.support is not None:  # Most of that power is noise, which is white.
+        prior = prior._replace(spectrum=prior.spectrum / grid.support.max())
     rules = Rules.alone(power + noise, significance)
     for _ in range(updates):
         prior = prior.refit(r, noise, grid, rules, tuning.plain())
     return grid.to_elements(prior.denoiser(noise, grid)(r[:, :, :1])[0][:, :, 0])
+
+
+def illumination(reflected: Tensor, surface: Grid) -> Tensor:
+    """(B,) the energy of `reflected` (B, L, T) in a usual bin. Patterns may be designed for the support."""
+    if surface.support is None:
+        return abs2(reflected).sum(2).mean(1)
+    return (abs2(surface.to_spectrum(reflected.mT.conj())).sum(1) * surface.support[0]).mean(1)
 
 
 def whole_link(
@@ -73,7 +82,7 @@ def whole_link(
     signatures = signatures_of(data, state.noise, state.noise_var)
     span = row_space(signatures * (abs2(signatures).sum(2, True) + 1e-30).rsqrt())
     reflected = reflected - reflected @ span @ span.mH
-    energy = abs2(reflected).sum(2).mean(1) + 1e-9
+    energy = illumination(reflected, model.grid.surface) + 1e-9
     variance, matched = state.noise_var / energy, residual @ reflected.mH / energy[:, None, None]
     # Several slices know a row better than one can, and the leading row fixes the scaling.
     weak = (abs2(rows).mean(2) < _WEAK * variance[:, None]) & (slices == 1)

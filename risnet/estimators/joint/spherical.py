@@ -1,0 +1,91 @@
+"""Spherical waves in Fresnel's approximation: beside its ramp, a wave's phase is a quadratic form.
+
+A cascade's curvature is the sum of the link's and the user's, each foreshortened by its own direction.
+So all three coefficients of the form are free, and none is a distance.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risnet.core.arrays import Array
+from risnet.core.power import abs2
+from risnet.estimators.joint.surface import Surface
+
+# The mean square of each term over the surface: that of a ramp of one radian from end to end.
+_MEAN_SQUARE = 1 / 12
+# Curvatures are tried in steps of this, which lose at most a sixth of a line's wave, down to a distance of
+# so many apertures.
+_STEP, _NEAREST = 3.0, 2.0
+# A wave that is found takes so many Gauss-Newton steps, each of at most this size.
+_FOCUSING, _LONGEST = 3, 1.5
+# A vector's curvatures vary around their mean by this share of its square, and by at least this variance.
+_SPREAD, _LEAST_SPREAD = 0.3, 0.01
+# Held to that mean, a coefficient takes this share of a degree of freedom.
+_FITTED = 0.5
+
+
+class CurvedSurface(Surface):
+    """A wave's parameters are its two frequencies, and then its curvature: one number for each term.
+
+    Attributes:
+        terms: (2 + C, L) the two ramps, and the C orthogonal polynomials of degree two that the shape allows.
+        round: (C,) the curvature of a sphere that lies on the normal.
+        tried: (n, C) the multiples of that which a search tries, zero first.
+    """
+
+    def __init__(self, ris: Array, like: Tensor) -> None:
+        super().__init__(ris, like)
+        (n1, n2), (x, y) = self.shape, (axis.positions(like) / axis.size for axis in self.axes)
+        x, y = x.repeat(n2), y.repeat_interleave(n1)
+        a, b = (length / ris.aperture for length in ris.lengths)
+        squares = [(x * x, a * a, n1 > 2), (y * y, b * b, n2 > 2), (x * y, 0.0, min(n1, n2) > 1)]
+        terms = torch.stack([term - term.mean() for term, _, possible in squares if possible])
+        self.terms = torch.cat(
+            (x[None], y[None], terms * (_MEAN_SQUARE / terms.square().mean(1, True)).sqrt())
+        )
+        self.round = like.new_tensor([share for _, share, possible in squares if possible])
+        # At a distance r, the phase at the edge is π (aperture / 2)² / r, which is about the coefficient.
+        count = math.ceil(math.pi * ris.aperture / (4 * _NEAREST * _STEP))
+        self.tried = _STEP * like.new_tensor(sorted(range(-count, count + 1), key=abs))[:, None] * self.round
+        self.extents, self.freedom = (n1, n2, *[1] * len(terms)), self.free_axes + _FITTED * len(terms)
+
+    def waves(self, parameters: Tensor) -> Tensor:
+        """(43): (..., 2 + C) -> (..., L), by element."""
+        angles = parameters * parameters.new_tensor(self.extents) @ self.terms
+        return torch.complex(angles.cos(), angles.sin())
+
+    def steering(self, frequencies: Tensor) -> Tensor:
+        return self.to_spectrum(self.waves(frequencies))
+
+    def slopes(self, frequencies: Tensor) -> Tensor:
+        return self.to_spectrum(self.waves(frequencies)[..., None, :] * (1j * self.terms))
+
+    def flattened(self, x: Tensor, curvatures: Tensor) -> Tensor:
+        """Spectra (B, V, n, L) -> (B, V c, n, L), in which waves of `curvatures` (B, V, c, C) are plane."""
+        bent = self.waves(pad(curvatures, (2, 0)))[:, :, :, None]
+        return self.to_spectrum(self.to_elements(x)[:, :, None] * bent.conj()).flatten(1, 2)
+
+    def focused(self, x: Tensor, parameters: Tensor) -> Tensor:
+        """(45): `parameters` (B, V, c, 2 + C), moved toward the nearest peak of |a^H x|, x (B, V, 1, L)."""
+        x, extents = self.to_elements(x), parameters.new_tensor(self.extents)
+        for _ in range(_FOCUSING):
+            seen = x * self.waves(parameters).conj()
+            total = seen.sum(3, True)
+            step = (seen * total.conj()).imag @ self.terms.T / (_MEAN_SQUARE * abs2(total) + 1e-30)
+            parameters = parameters + step.clamp(-_LONGEST, _LONGEST) / extents
+        return parameters
+
+    def usual(self, curvatures: Tensor, powers: Tensor) -> Tensor:
+        """(B, V, 1, C) the mean of each vector's `curvatures` (B, V, P, C), weighted by its `powers`."""
+        return (powers / (powers.sum(2, True) + 1e-30))[:, :, None] @ curvatures
+
+    def shrinkage(self, frequencies: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """(44). A wave is held to the mean as far as the others make it up."""
+        curvatures = frequencies[..., 2:]
+        usual, others = self.usual(curvatures, powers), 1 - powers / (powers.sum(2, True) + 1e-30)
+        spread = _SPREAD * usual.square().sum(3, True) / self.free_axes + _LEAST_SPREAD
+        precision = (others[..., None] / (2 * spread)).expand_as(curvatures)
+        return pad(precision, (2, 0)), pad(precision * (usual - curvatures), (2, 0))
