@@ -47,7 +47,7 @@ class NearFieldScenario(PhysicalScenario):
         return np.atleast_1d(metres) * self.carrier_hz / _LIGHT_M_PER_S
 
     def _of_user(self, distances: np.ndarray | None, gains: np.ndarray) -> np.ndarray | None:
-        """A user's `distances` (P,) in wavelengths, after any `user_distance_m`. Without any, all have that."""
+        """A user's `distances` (P,) in wavelengths, under `user_distance_m`. Plane waves all get that."""
         if (wanted := self._wavelengths(self.user_distance_m)) is None:
             return distances
         own = math.inf if distances is None else distances[np.abs(gains).argmax()]

@@ -110,7 +110,7 @@ class Array:
     ) -> tuple[np.ndarray, np.ndarray]:
         """(..., size, P) a spherical wave's amplitude, of mean square 1, and its path less a plane wave's.
 
-        An element at p is d = sqrt(r² + 2 r p·u + |p|²) away, for the `distance` r and the direction cosines u.
+        An element at p is d = sqrt(r² + 2 r p·u + |p|²) away, for the `distance` r and direction cosines u.
         """
         u, v, r = (
             np.atleast_1d(np.asarray(x, float))[..., None, :] for x in (horizontal, vertical, distance)

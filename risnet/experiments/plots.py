@@ -20,6 +20,7 @@ _AXIS_LABELS = {
     "K": "users K",
     "M": "antennas M",
     "kappa": "Rician factor",
+    "user_distance_m": "users' distance (m)",
     "ris_shape": "RIS elements L",
     "estimator.grid_ratio": "grid oversampling",
 }
@@ -68,6 +69,12 @@ def _curves(panel: Axes, rows: list[Row], labels: dict[str, str], by_case: bool)
             panel.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
         panel.plot(x, means, label=labels[name], **look)
     panel.set(xlabel="" if by_case else axis_label(rows[0].parameter), ylabel=f"{LABELS[rows[0].error]} (dB)")
+    if (
+        rows[0].parameter.endswith("user_distance_m")
+        and not by_case
+        and not isinstance(positions(shown[:1])[0], str)
+    ):
+        panel.set(xscale="log")
     if by_case:
         panel.tick_params("x", rotation=60)
 

@@ -192,6 +192,7 @@ WALK = RicianScenario(
 SITE = RicianScenario(M=24, K=6, T=16, ris_shape=(3, 3), phases="random", sequence="site")
 BAND = TracedScenario(M=16, K=4, T=24, subcarriers=32, inverse_noise_db=10)
 TESTBED = replace(BAND, M=1, K=1, T=32, bandwidth_hz=5e6)
+DENSE = TracedScenario(M=16, K=2, T=96, ris_shape=(16, 16), ris_spacing=0.125, inverse_noise_db=5)
 STILL = {"phases": "constant"}
 
 CASES = {
@@ -242,6 +243,23 @@ CASES = {
     "Chen, general": of_peer("chen_128", "general"),
     "soak": soaked(16, 44, 55, 68, 72, 93),
     "soak, few slots": lambda seed: measures(risnet.Joint()((x := random_sample(0, 43)).problem), x.truth),
+    "near line": estimated(
+        TracedScenario(M=8, K=2, T=80, ris_shape=(96, 1), user_distance_m=1.5, site="munich_los"),
+        4,
+        mend=False,
+    ),
+    "near 24x24": estimated(
+        TracedScenario(M=8, K=4, T=256, ris_shape=(24, 24), user_distance_m=1.0, site="room_los"),
+        2,
+        mend=False,
+    ),
+    "Haghshenas": of_peer("haghshenas_T128"),
+    "dense": estimated(DENSE, 10, mend=False),
+    "dense, gain errors": estimated(
+        replace(DENSE, T=512, gain_error_deg=20, inverse_noise_db=15), 3, mend=False
+    ),
+    "Demir": of_peer("demir_designed"),
+    "Demir, random": of_peer("demir_random"),
     "band": estimated(BAND, 10),
     "band, T = 16": estimated(replace(BAND, K=8, T=16, subcarriers=64), 4),
     "band, Rayleigh": estimated(

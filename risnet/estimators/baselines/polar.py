@@ -17,7 +17,7 @@ _NEAREST = 4.0
 
 
 class PolarOMP(SimultaneousOMP):
-    """`SimultaneousOMP` over directions and rings of distance: each ring has one curvature for all directions.
+    """`SimultaneousOMP` over directions and rings of distance, each of one curvature in all directions.
 
     A ring at the distance r on the normal multiplies a plane wave by exp(-j π |p|² / r), with an element's
     place p and r in wavelengths. The rings are even in 1 / r, from the far field on.

@@ -41,7 +41,7 @@ def _strongest_cascades(estimate: Estimate, grid: Grid) -> Tensor:
 
 @torch.no_grad()
 def shows_curvature(estimate: Estimate, grid: Grid, surface: CurvedSurface) -> Tensor:
-    """(46): (B,) whether the users' strongest waves are curved: all alike, or one of them far beyond doubt."""
+    """(46): (B,) whether the users' strongest waves are curved: all alike, or one of them strongly."""
     x = _strongest_cascades(estimate, grid)
     ones = torch.ones_like(x[:, :, 0].real)
     plane = ones.new_zeros(*x.shape[:2], 1, len(surface.round))
@@ -54,7 +54,7 @@ def shows_curvature(estimate: Estimate, grid: Grid, surface: CurvedSurface) -> T
 
 
 def estimated(problem: Problem, grid: Grid, course: Course, history: bool, mend: bool) -> Estimate:
-    """`mended` with plane waves, and again with spherical ones where they show. The better one is returned."""
+    """`mended` with plane waves, and again with spherical ones where they show. The better is returned."""
     plane = mended(problem, grid, course, history, mend)
     if problem.ris.aperture < _LEAST_APERTURE or max(problem.ris_shape) < _LEAST_SIDE:
         return plane

@@ -43,6 +43,14 @@ def _likeliest(frequencies: Tensor, significance: Tensor, noise: Tensor, log_odd
     return Candidate(frequencies.take_along_dim(best[..., None], 2), *figures)
 
 
+def log_odds_of(grid: Grid, points: list[int], like: Tensor) -> Tensor:
+    """(1, 1, all points|1) of a wave at each point of a finer grid, by the support."""
+    if grid.support is None:
+        return like.new_zeros(1, 1, 1)
+    usual = grid.weighted_norms(grid.support, points)
+    return (usual / usual.mean()).log()
+
+
 def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:
     """(16): the most significant wave in the `score` (B, V, n, N), under the diffuse precision `weights`.
 
@@ -55,9 +63,7 @@ def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | 
     significance = (abs2(grid.correlate(score, points)).mean(2) / precision).unflatten(-1, points[::-1])
     for axis, dim in zip(grid.axes, grid.dims, strict=True):
         significance = axis.admitted(significance, dim)
-    significance, odds = significance.flatten(2), precision.new_zeros(1, 1, 1)
-    if grid.support is not None:
-        odds = (usual := grid.weighted_norms(grid.support, points)).log() - usual.mean().log()
+    significance, odds = significance.flatten(2), log_odds_of(grid, points, precision)
     best = (significance if grid.support is None else significance + odds).argmax(-1, keepdim=True)
     significance, precision, odds = (
         x.expand_as(significance).gather(-1, best) for x in (significance, precision, odds)
@@ -73,21 +79,19 @@ def at_best_curvature(
     (B, V), tried = score.shape[:2], usual + surface.tried
     flat = surface.flattened(score, tried)
     each = on_fine_grid(surface, flat, weights.repeat_interleave(tried.shape[2], 1))
-    first = (
-        each
-        if downdate is None
-        else on_fine_grid(surface, flat[:, :: tried.shape[2]], weights, surface.flattened(downdate, usual))
-    )
-    first = [x.unflatten(1, (V, -1))[:, :, 0] for x in first]
-    others = torch.cat((each.frequencies.view(B, V, -1, 2), tried), 3)
-    found = torch.cat((torch.cat((first[0], usual), 3), surface.focused(score, others)), 2)
+    first = each
+    if downdate is not None:
+        first = on_fine_grid(surface, flat[:, :: tried.shape[2]], weights, surface.flattened(downdate, usual))
+    frequencies, _, _, at_usual = (x.unflatten(1, (V, -1))[:, :, 0] for x in first)
+    others = surface.focused(score, torch.cat((each.frequencies.view(B, V, -1, 2), tried), 3))
+    found = torch.cat((torch.cat((frequencies, usual), 3), others), 2)
     waves = surface.steering(found)
     precision = (abs2(waves) @ weights[..., None])[..., 0]
     if downdate is not None:
         precision = (precision - abs2(waves @ downdate.mH).sum(3)).maximum(_DISTINCT * precision)
     odds = each.log_odds.view(B, V, -1) - math.log(tried.shape[2]) - _COEFFICIENT * tried.shape[3]
     return _likeliest(
-        found, abs2(waves @ score.mH)[..., 0] / precision, 1 / precision, torch.cat((first[3], odds), 2)
+        found, abs2(waves @ score.mH)[..., 0] / precision, 1 / precision, torch.cat((at_usual, odds), 2)
     )
 
 

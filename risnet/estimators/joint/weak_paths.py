@@ -35,6 +35,11 @@ def beam_frame(shape: Shape, like: Tensor) -> Tensor:
     return torch.fft.fft2(antennas, grid.search_points(2)[::-1]).flatten(1).T / grid.size**0.5
 
 
+def peak_of(grid: Grid) -> Tensor | float:
+    """The support's. A beam's power is mostly white noise, and must not be gathered there."""
+    return 1.0 if grid.support is None else grid.support.max()
+
+
 def by_waves(
     beams: Tensor,
     noise: Tensor,
@@ -50,9 +55,7 @@ def by_waves(
     share `diffuse` of its power is first taken as diffuse.
     """
     power, r = grid.per_draw(abs2(beams).mean((2, 3))), grid.to_spectrum(beams)
-    prior = WavePrior.white(diffuse * power.maximum(noise), grid, min(updates, _MOST_WAVES))
-    if grid.support is not None:  # Most of that power is noise, which is white.
-        prior = prior._replace(spectrum=prior.spectrum / grid.support.max())
+    prior = WavePrior.white(diffuse * power.maximum(noise) / peak_of(grid), grid, min(updates, _MOST_WAVES))
     rules = Rules.alone(power + noise, significance)
     for _ in range(updates):
         prior = prior.refit(r, noise, grid, rules, tuning.plain())
