@@ -147,10 +147,9 @@ PARTS = {
     "faults: bursts by the innovations": Part(
         {"faults.gaps.unexplained": lambda Z, *_: Z[:, 0].isnan()}, "bursts, one antenna"
     ),
-    "near: a search over curvatures, (45)": Part({"spherical._NEAREST": float("inf")}, "near line"),
+    "near: a search over curvatures, (44)": Part({"spherical._NEAREST": float("inf")}, "near line"),
     "near: focusing a new wave": Part({"spherical._FOCUSING": 0}, "Haghshenas"),
     "near: the price of its coefficients": Part({"new_waves._COEFFICIENT": 0}, "near 24x24"),
-    "near: shrinkage to the usual curvature, (44)": Part({"spherical._LEAST_SPREAD": NEVER}, "near 24x24"),
     "dense: the support, (42)": Part({"surface._DENSE": 0}, "dense"),
     "dense: its power of 2": Part({"surface._GATHERING": 1}, "Demir, random"),
     "dense: its floor": Part({"surface._ANYWHERE": 0}, "dense, gain errors"),

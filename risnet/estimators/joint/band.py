@@ -5,7 +5,6 @@ The slices are all points of the band's uniform grid. Those in a gap are silent,
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from risnet.core.band import Band, places_of
 from risnet.core.estimate import Estimate
@@ -44,10 +43,6 @@ class BandGrid(Grid):
             Grid(self.slices).steering(frequencies[..., -1:]),
         )
         return (along[..., None] * across[..., None, :]).flatten(-2)
-
-    def shrinkage(self, frequencies: Tensor, powers: Tensor) -> tuple[Tensor, Tensor] | None:
-        prior = self.surface.shrinkage(frequencies[..., :-1], powers)
-        return prior and (pad(prior[0], (0, 1)), pad(prior[1], (0, 1)))
 
     def pooled(self, x: Tensor) -> Tensor:
         return self.per_slice(self.listed(x).sum(1))

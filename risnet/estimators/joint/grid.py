@@ -70,7 +70,7 @@ class Grid:
         self.size, self.slices = math.prod(self.shape), math.prod(self.shape[2:])
         self.dims = tuple(-1 - index for index in range(len(axes)))
         self.free_axes = sum(side > 1 for side in self.shape)
-        self.extents, self.freedom = self.shape, float(self.free_axes)
+        self.extents, self.freedom = self.shape, self.free_axes
 
     @property
     def surface(self) -> "Grid":
@@ -124,10 +124,6 @@ class Grid:
             slope = wave * (1j / axis.size * axis.positions(x))
             factors.append(torch.stack([slope if other is axis else wave for other in self.axes], -2))
         return _kronecker(factors)
-
-    def shrinkage(self, frequencies: Tensor, powers: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The curvature and the negative gradient of any prior on the `frequencies`, each shaped as they."""
-        return None
 
     def search_points(self, oversampling: int | None = None) -> list[int]:
         """The frequencies along each axis on a finer grid; by default, that on which waves are sought."""

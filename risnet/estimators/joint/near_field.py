@@ -41,7 +41,7 @@ def _strongest_cascades(estimate: Estimate, grid: Grid) -> Tensor:
 
 @torch.no_grad()
 def shows_curvature(estimate: Estimate, grid: Grid, surface: CurvedSurface) -> Tensor:
-    """(46): (B,) whether the users' strongest waves are curved: all alike, or one of them strongly."""
+    """(45): (B,) whether the users' strongest waves are curved: all alike, or one of them strongly."""
     x = _strongest_cascades(estimate, grid)
     ones = torch.ones_like(x[:, :, 0].real)
     plane = ones.new_zeros(*x.shape[:2], 1, len(surface.round))

@@ -75,7 +75,7 @@ def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | 
 def at_best_curvature(
     surface: CurvedSurface, score: Tensor, weights: Tensor, usual: Tensor, downdate: Tensor | None = None
 ) -> Candidate:
-    """(45): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C)."""
+    """(44): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C)."""
     (B, V), tried = score.shape[:2], usual + surface.tried
     flat = surface.flattened(score, tried)
     each = on_fine_grid(surface, flat, weights.repeat_interleave(tried.shape[2], 1))

@@ -21,10 +21,6 @@ _MEAN_SQUARE = 1 / 12
 _STEP, _NEAREST = 3.0, 2.0
 # A wave that is found takes so many Gauss-Newton steps, each of at most this size.
 _FOCUSING, _LONGEST = 3, 1.5
-# A vector's curvatures vary around their mean by this share of its square, and by at least this variance.
-_SPREAD, _LEAST_SPREAD = 0.3, 0.01
-# Held to that mean, a coefficient takes this share of a degree of freedom.
-_FITTED = 0.5
 
 
 class CurvedSurface(Surface):
@@ -50,7 +46,7 @@ class CurvedSurface(Surface):
         # At a distance r, the phase at the edge is π (aperture / 2)² / r, which is about the coefficient.
         count = math.ceil(math.pi * ris.aperture / (4 * _NEAREST * _STEP))
         self.tried = _STEP * like.new_tensor(sorted(range(-count, count + 1), key=abs))[:, None] * self.round
-        self.extents, self.freedom = (n1, n2, *[1] * len(terms)), self.free_axes + _FITTED * len(terms)
+        self.extents, self.freedom = (n1, n2, *[1] * len(terms)), self.free_axes + len(terms)
 
     def waves(self, parameters: Tensor) -> Tensor:
         """(43): (..., 2 + C) -> (..., L), by element."""
@@ -69,7 +65,7 @@ class CurvedSurface(Surface):
         return self.to_spectrum(self.to_elements(x)[:, :, None] * bent.conj()).flatten(1, 2)
 
     def focused(self, x: Tensor, parameters: Tensor) -> Tensor:
-        """(45): `parameters` (B, V, c, 2 + C), moved toward the nearest peak of |a^H x|, x (B, V, 1, L)."""
+        """(44): `parameters` (B, V, c, 2 + C), moved toward the nearest peak of |a^H x|, x (B, V, 1, L)."""
         x, extents = self.to_elements(x), parameters.new_tensor(self.extents)
         for _ in range(_FOCUSING):
             seen = x * self.waves(parameters).conj()
@@ -81,11 +77,3 @@ class CurvedSurface(Surface):
     def usual(self, curvatures: Tensor, powers: Tensor) -> Tensor:
         """(B, V, 1, C) the mean of each vector's `curvatures` (B, V, P, C), weighted by its `powers`."""
         return (powers / (powers.sum(2, True) + 1e-30))[:, :, None] @ curvatures
-
-    def shrinkage(self, frequencies: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-        """(44). A wave is held to the mean as far as the others make it up."""
-        curvatures = frequencies[..., 2:]
-        usual, others = self.usual(curvatures, powers), 1 - powers / (powers.sum(2, True) + 1e-30)
-        spread = _SPREAD * usual.square().sum(3, True) / self.free_axes + _LEAST_SPREAD
-        precision = (others[..., None] / (2 * spread)).expand_as(curvatures)
-        return pad(precision, (2, 0)), pad(precision * (usual - curvatures), (2, 0))

@@ -41,9 +41,6 @@ def frequencies_of(fit: Waves, r: Tensor, amplitudes: Tensor, share: Tensor) -> 
     (seen, gram), amplitudes = fit.along_slopes(r), amplitudes.repeat_interleave(len(fit.grid.extents), -1)
     curvature, gradient = (gram * (amplitudes.mH @ amplitudes)).real, (amplitudes.conj() * seen).real.sum(2)
     curvature = curvature + torch.diag_embed(1 + _DAMPING * diagonal(curvature).abs())
-    if prior := fit.grid.shrinkage(fit.frequencies, fit.powers):
-        precision, pull = (x.flatten(2) for x in prior)
-        curvature, gradient = curvature + torch.diag_embed(precision), gradient + pull
     steps = (share * torch.linalg.solve_ex(curvature, gradient[..., None])[0]).clamp(-1, 1)
     along = zip(steps.view(fit.frequencies.shape).unbind(-1), fit.grid.extents, strict=True)
     return fit.frequencies + torch.stack([step / size for step, size in along], -1)
