@@ -157,7 +157,7 @@ def ray_traced_scenario(
     wanted = ["delay_ns"] * wideband + ["distance_m"] * spherical
     fast = _fast(listed, fast_paths)[[not _is_padding(row) for row in listed]]
     users = [paths for rows in links.values() if (paths := _user(rows, False, wanted))]
-    direct = [_user(rows, True, wanted) for rows in links.values()]
+    direct = [_user(rows, True, set(wanted) - {"distance_m"}) for rows in links.values()]
     return RayTracedScenario(
         link=_paths(link, wanted), fast=fast, users=users, direct=direct * any(direct), **settings
     )

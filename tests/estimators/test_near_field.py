@@ -125,3 +125,9 @@ def test_the_spacing_gains_where_it_is_small(changes):
     sample = replace(DENSE, **changes).sample(4)
     untold = risnet.Sample(sample.problem._replace(ris_spacing=(0.5, 0.5)), sample.truth)
     assert cascade_db(risnet.Joint(), sample) < cascade_db(risnet.Joint(), untold) - 0.5
+
+
+def test_beside_an_h_bar_the_spacing_is_not_used_since_its_ramp_may_be_any():
+    problem = replace(DENSE, ris_shape=(8, 4), T=32, give_H_bar=True).sample(1).problem
+    told, untold = (risnet.Joint(layers=3)(x) for x in (problem, problem._replace(ris_spacing=(0.5, 0.5))))
+    assert distance(told.means, untold.means) == 0

@@ -86,7 +86,7 @@ class BandGrid(Grid):
 
 def on_grid(problem: Problem) -> tuple[Problem, Grid]:
     """The narrowband problem of all B S slices, and their grid. A narrowband one has S = 1."""
-    surface = Surface(problem.ris, problem.Y.real)
+    surface = Surface(problem.ris, problem.Y.real, problem.H_bar is None)
     if problem.subcarriers is None:
         return problem, surface
     grid, device = BandGrid(surface, problem.subcarriers), problem.Y.device

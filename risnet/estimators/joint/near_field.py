@@ -58,11 +58,9 @@ def estimated(problem: Problem, grid: Grid, course: Course, history: bool, mend:
     plane = mended(problem, grid, course, history, mend)
     if problem.ris.aperture < _LEAST_APERTURE or max(problem.ris_shape) < _LEAST_SIDE:
         return plane
-    surface = CurvedSurface(problem.ris, problem.Y.real)
-    curved, near = (
-        BandGrid(surface, grid.subcarriers) if isinstance(grid, BandGrid) else surface,
-        shows_curvature(plane, grid, surface),
-    )
+    surface = CurvedSurface(problem.ris, problem.Y.real, grid.support is not None)
+    curved = BandGrid(surface, grid.subcarriers) if isinstance(grid, BandGrid) else surface
+    near = shows_curvature(plane, grid, surface)
     spherical = advanced(lambda part, _: mended(part, curved, course, history, mend), problem, plane, near)
     if spherical is plane:
         return plane

@@ -75,24 +75,27 @@ def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | 
 def at_best_curvature(
     surface: CurvedSurface, score: Tensor, weights: Tensor, usual: Tensor, downdate: Tensor | None = None
 ) -> Candidate:
-    """(44): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C)."""
-    (B, V), tried = score.shape[:2], usual + surface.tried
-    flat = surface.flattened(score, tried)
-    each = on_fine_grid(surface, flat, weights.repeat_interleave(tried.shape[2], 1))
-    first = each
-    if downdate is not None:
-        first = on_fine_grid(surface, flat[:, :: tried.shape[2]], weights, surface.flattened(downdate, usual))
-    frequencies, _, _, at_usual = (x.unflatten(1, (V, -1))[:, :, 0] for x in first)
-    others = surface.focused(score, torch.cat((each.frequencies.view(B, V, -1, 2), tried), 3))
-    found = torch.cat((torch.cat((frequencies, usual), 3), others), 2)
-    waves = surface.steering(found)
-    precision = (abs2(waves) @ weights[..., None])[..., 0]
-    if downdate is not None:
-        precision = (precision - abs2(waves @ downdate.mH).sum(3)).maximum(_DISTINCT * precision)
-    odds = each.log_odds.view(B, V, -1) - math.log(tried.shape[2]) - _COEFFICIENT * tried.shape[3]
-    return _likeliest(
-        found, abs2(waves @ score.mH)[..., 0] / precision, 1 / precision, torch.cat((at_usual, odds), 2)
-    )
+    """(44): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C).
+
+    It takes one curvature at a time, or its memory would grow with the square of a line's length.
+    """
+
+    def judged(parameters: Tensor, log_odds: Tensor) -> Candidate:
+        wave = surface.steering(parameters)
+        precision = (abs2(wave) * weights[:, :, None]).sum(3)
+        if downdate is not None:
+            precision = (precision - abs2(wave @ downdate.mH).sum(3)).maximum(_DISTINCT * precision)
+        return Candidate(parameters, abs2(wave @ score.mH)[..., 0] / precision, 1 / precision, log_odds)
+
+    dips = None if downdate is None else surface.flattened(downdate, usual)
+    first = on_fine_grid(surface, surface.flattened(score, usual), weights, dips)
+    found = [judged(torch.cat((first.frequencies, usual), 3), first.log_odds)]
+    price = math.log(len(surface.tried)) + _COEFFICIENT * usual.shape[3]
+    for curvature in (usual + step for step in surface.tried):
+        plane = on_fine_grid(surface, surface.flattened(score, curvature), weights)
+        parameters = surface.focused(score, torch.cat((plane.frequencies, curvature), 3))
+        found.append(judged(parameters, plane.log_odds - price))
+    return _likeliest(*(torch.cat(x, 2) for x in zip(*found, strict=True)))
 
 
 def on_surface(fit: Waves, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:

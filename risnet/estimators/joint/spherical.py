@@ -29,11 +29,11 @@ class CurvedSurface(Surface):
     Attributes:
         terms: (2 + C, L) the two ramps, and the C orthogonal polynomials of degree two that the shape allows.
         round: (C,) the curvature of a sphere that lies on the normal.
-        tried: (n, C) the multiples of that which a search tries, zero first.
+        tried: (n, C) the multiples of that which a search tries.
     """
 
-    def __init__(self, ris: Array, like: Tensor) -> None:
-        super().__init__(ris, like)
+    def __init__(self, ris: Array, like: Tensor, confined: bool = True) -> None:
+        super().__init__(ris, like, confined)
         (n1, n2), (x, y) = self.shape, (axis.positions(like) / axis.size for axis in self.axes)
         x, y = x.repeat(n2), y.repeat_interleave(n1)
         a, b = (length / ris.aperture for length in ris.lengths)
@@ -45,7 +45,7 @@ class CurvedSurface(Surface):
         self.round = like.new_tensor([share for _, share, possible in squares if possible])
         # At a distance r, the phase at the edge is π (aperture / 2)² / r, which is about the coefficient.
         count = math.ceil(math.pi * ris.aperture / (4 * _NEAREST * _STEP))
-        self.tried = _STEP * like.new_tensor(sorted(range(-count, count + 1), key=abs))[:, None] * self.round
+        self.tried = _STEP * like.new_tensor(range(-count, count + 1))[:, None] * self.round
         self.extents, self.freedom = (n1, n2, *[1] * len(terms)), self.free_axes + len(terms)
 
     def waves(self, parameters: Tensor) -> Tensor:
@@ -59,13 +59,12 @@ class CurvedSurface(Surface):
     def slopes(self, frequencies: Tensor) -> Tensor:
         return self.to_spectrum(self.waves(frequencies)[..., None, :] * (1j * self.terms))
 
-    def flattened(self, x: Tensor, curvatures: Tensor) -> Tensor:
-        """Spectra (B, V, n, L) -> (B, V c, n, L), in which waves of `curvatures` (B, V, c, C) are plane."""
-        bent = self.waves(pad(curvatures, (2, 0)))[:, :, :, None]
-        return self.to_spectrum(self.to_elements(x)[:, :, None] * bent.conj()).flatten(1, 2)
+    def flattened(self, x: Tensor, curvature: Tensor) -> Tensor:
+        """Spectra (B, V, n, L) in which the waves of `x` with that `curvature` (B, V, 1, C) are plane."""
+        return self.to_spectrum(self.to_elements(x) * self.waves(pad(curvature, (2, 0))).conj())
 
     def focused(self, x: Tensor, parameters: Tensor) -> Tensor:
-        """(44): `parameters` (B, V, c, 2 + C), moved toward the nearest peak of |a^H x|, x (B, V, 1, L)."""
+        """(44): `parameters` (B, V, 1, 2 + C), moved toward the nearest peak of |a^H x|, x (B, V, 1, L)."""
         x, extents = self.to_elements(x), parameters.new_tensor(self.extents)
         for _ in range(_FOCUSING):
             seen = x * self.waves(parameters).conj()

@@ -6,8 +6,8 @@ from torch import Tensor
 from risnet.core.arrays import Array
 from risnet.estimators.joint.grid import Grid
 
-# From this spacing on, in wavelengths, a cascade's directions cover all bins.
-_DENSE = 8**-0.5
+# From this spacing on, in wavelengths, a cascade's directions reach the spectrum's edges.
+_DENSE = 0.25
 # Paths gather toward the normal, so the isotropic spectrum is raised to this power.
 _GATHERING = 2
 # The share of the power that may lie anywhere, as that of the elements' errors does.
@@ -24,11 +24,16 @@ def support_of(ris: Array, like: Tensor) -> Tensor:
 
 
 class Surface(Grid):
-    """The elements of `ris`. Its tensors are typed and placed as the real `like`."""
+    """The elements of `ris`. Its tensors are typed and placed as the real `like`.
 
-    def __init__(self, ris: Array, like: Tensor) -> None:
+    It is not `confined` beside an H_bar, whose phase ramp is arbitrary if it comes from a calibration.
+    """
+
+    def __init__(self, ris: Array, like: Tensor, confined: bool = True) -> None:
         super().__init__(*ris.shape)
-        if any(side > 1 and step < _DENSE for side, step in zip(ris.shape, ris.spacing, strict=True)):
+        if confined and any(
+            side > 1 and step < _DENSE for side, step in zip(ris.shape, ris.spacing, strict=True)
+        ):
             self.support = support_of(ris, like)
 
     @property
