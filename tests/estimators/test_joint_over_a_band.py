@@ -13,6 +13,7 @@ from risnet.core.trees import concatenate, select
 from risnet.estimators.combs import comb_periods
 from risnet.estimators.joint.band import BandGrid
 from risnet.estimators.joint.denoisers import Diffuse, Waves
+from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.separable import SeparableWaves
 from risnet.experiments.achieved import achieved_rate, reference_rates
 from risnet.io.traced import SITES
@@ -32,7 +33,7 @@ def gaps(result, truth):
 
 def test_separable_waves_have_the_values_of_whole_ones():
     torch.manual_seed(0)
-    grid, real = BandGrid((3, 2), (0, 1, 2, 4)), {"dtype": torch.float64}
+    grid, real = BandGrid(Grid(3, 2), (0, 1, 2, 4)), {"dtype": torch.float64}
     frequencies, powers = (
         6 * torch.rand(2, 3, 4, 3, **real),
         torch.rand(2, 3, 4, **real) * torch.tensor([1, 1, 0, 1]),
