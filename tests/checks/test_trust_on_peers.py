@@ -39,7 +39,7 @@ def test_with_a_fair_h_bar_the_prediction_holds(shared):
 
 @pytest.mark.parametrize(
     ("estimator", "draws", "mix", "failures"),
-    [("structured", 3, (0.7, 0.7), 1), ("joint", 6, (0.7, 0.7), 0), ("joint", 6, (0.6, 0.8), 2)],
+    [("structured", 3, (0.7, 0.7), 1), ("joint", 6, (0.7, 0.7), 1), ("joint", 6, (0.6, 0.8), 2)],
 )
 @pytest.mark.slow
 def test_with_a_poor_h_bar_a_draw_that_fails_is_not_trusted(shared, estimator, draws, mix, failures):
