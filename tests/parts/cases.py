@@ -39,11 +39,13 @@ def measures(result, truth):
     return errors | {"prediction": gaps.abs(), "optimism": gaps}
 
 
-def estimated(scenario, draws, protocol=None, **options):
+def estimated(scenario, draws, protocol=None, told=None, **options):
+    """`told` replaces fields of the problem."""
+
     def run(seed):
         design = protocol and protocol.design(scenario.M, scenario.L, scenario.K, scenario.T)
         problem, truth = single(scenario.sample(draws, seed, design=design))
-        return measures(risnet.Joint(**options)(problem._replace(noise_var=None)), truth)
+        return measures(risnet.Joint(**options)(problem._replace(noise_var=None, **told or {})), truth)
 
     return run
 
@@ -226,7 +228,9 @@ CASES = {
     "interference, 8x8": estimated(TracedScenario(interference_db=3), 3),
     "further sites, gain errors": of_uncalibrated_sites,
     "one user": estimated(
-        TracedScenario(M=16, K=1, T=128, ris_shape=(16, 16), ris_spacing=0.125, inverse_noise_db=0), 10
+        TracedScenario(M=16, K=1, T=128, ris_shape=(16, 16), ris_spacing=0.125, inverse_noise_db=0),
+        10,
+        told={"ris_spacing": (0.5, 0.5)},
     ),
     "sparse, 32x1": estimated(SPARSE, 12),
     "three paths": estimated(replace(SPARSE, ris_shape=(8, 8), T=56, slow_clusters=3), 12, mend=False),
