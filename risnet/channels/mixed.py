@@ -9,6 +9,7 @@ import numpy as np
 
 from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
+from risnet.core.arrays import upright_cosines
 from risnet.core.problem import Design, Sample
 from risnet.core.sampling import complex_normal
 
@@ -105,11 +106,6 @@ class _Site(NamedTuple):
         return np.append(gains, scattered), np.concatenate((centres, directions), 1)
 
 
-def _cosines(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    azimuth, elevation = directions.T
-    return np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
-
-
 def _of_unit_power(x: np.ndarray) -> np.ndarray:
     return x / np.sqrt(np.mean(np.abs(x) ** 2))
 
@@ -174,15 +170,17 @@ class MixedScenario(NearFieldScenario):
             gains, (leaving, arriving) = site.paths(rng, [at_bs, at_ris])
             slow = np.cumsum(np.sort(np.abs(gains) ** 2)) > rng.uniform(0, 0.1) * np.sum(np.abs(gains) ** 2)
             slow = slow[np.argsort(np.argsort(np.abs(gains)))]
-            end = self.bs.steering(*map(self.squinted, _cosines(leaving))) * self._over_band(
+            end = self.bs.steering(*map(self.squinted, upright_cosines(*leaving.T))) * self._over_band(
                 gains, site, delays
             )
-            start = self._at_surface(*_cosines(arriving), self._distances(gains, radii)).swapaxes(-1, -2)
+            start = self._at_surface(*upright_cosines(*arriving.T), self._distances(gains, radii)).swapaxes(
+                -1, -2
+            )
             H_bar, fast = (end * part @ start for part in (slow, ~slow))
             users = []
             for gains, (arriving,) in (site.paths(for_users, [at_ris]) for _ in range(self.K)):
                 waves = self._at_surface(
-                    *_cosines(arriving), self._of_user(self._distances(gains, radii), gains)
+                    *upright_cosines(*arriving.T), self._of_user(self._distances(gains, radii), gains)
                 )
                 users.append((waves * self._over_band(gains, site, delays)).sum(-1))
         unit = np.sqrt(np.mean(np.abs(H_bar + fast) ** 2))

@@ -8,6 +8,7 @@ import numpy as np
 
 from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
+from risnet.core.arrays import upright_cosines
 from risnet.core.errors import InputError, check_number
 
 # A receiver synchronises to the first path that has this share of the strongest one's power.
@@ -40,8 +41,7 @@ class Paths(NamedTuple):
 
 def _cosines(directions: np.ndarray, normal_deg: float) -> tuple[np.ndarray, np.ndarray]:
     """Along the axes of an upright array whose normal has that azimuth."""
-    azimuth, elevation = directions.T
-    return np.cos(elevation) * np.sin(azimuth - np.radians(normal_deg)), np.sin(elevation)
+    return upright_cosines(directions[:, 0] - np.radians(normal_deg), directions[:, 1])
 
 
 @dataclass(frozen=True, kw_only=True)

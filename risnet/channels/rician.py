@@ -7,7 +7,7 @@ import numpy as np
 
 from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
-from risnet.core.arrays import ris_cosines
+from risnet.core.arrays import ris_cosines, upright_cosines
 from risnet.core.errors import check_choice, check_number
 from risnet.core.sampling import complex_normal
 
@@ -87,9 +87,7 @@ class RicianScenario(NearFieldScenario):
         """An (M, L) channel of unit mean power. The paper's linear array sees no elevation."""
         azimuth = self._angles(rng, 90, clusters)
         elevation = self._angles(elevations, _BS_ELEVATION_DEG, clusters) * (self.bs.shape[1] > 1)
-        at_bs = self.bs.steering(
-            *map(self.squinted, (np.cos(elevation) * np.sin(azimuth), np.sin(elevation)))
-        )
+        at_bs = self.bs.steering(*map(self.squinted, upright_cosines(azimuth, elevation)))
         coefficients, *angles = self._ris_paths(rng, clusters)
         # The paper conjugates the responses, which is to reverse their directions.
         across, up = ris_cosines(*angles)

@@ -16,6 +16,7 @@ from risnet.estimators.joint.engine import matched, on_grid
 _BETTER, _DEVIATIONS = 1.5, 6.0
 # The variance of |x|⁴ / 2 for a unit Gaussian x.
 _VARIANCE = 5.0
+# An imaginary part below this share is single precision's rounding.
 _ROUNDING = 1e-6
 # So many real entries share a sign by chance once in 30,000 times.
 _BY_NO_CHANCE = 16

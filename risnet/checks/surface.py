@@ -11,6 +11,7 @@ from risnet.core.problem import AnyProblem, Problem
 # The swap is suggested if it concentrates the cascades by this factor more, and by this factor more than
 # independent entries are: that is _INDEPENDENT / L on a large surface.
 _BETTER, _STRUCTURED, _INDEPENDENT = 1.1, 1.5, 4.5
+# A hint needs no more draws than these, which bounds its time.
 _MOST_DRAWS = 16
 
 
@@ -43,7 +44,8 @@ def swapped_sides(problem: AnyProblem, estimate: Estimate) -> list[str]:
     across, up = problem.ris_shape
     if across == up or 1 in (across, up):
         return []
-    given, swapped = (_concentration(_cascades(estimate), shape) for shape in ((across, up), (up, across)))
+    rows = _cascades(estimate)
+    given, swapped = (_concentration(rows, shape) for shape in ((across, up), (up, across)))
     if not swapped > max(_BETTER * given, _STRUCTURED * _INDEPENDENT / problem.ris.size):
         return []
     return [

@@ -134,6 +134,11 @@ class Array:
         return np.kron(up, across)
 
 
+def upright_cosines(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The direction cosines at an upright array, for angles in radians from its normal and the horizon."""
+    return np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
+
+
 def ris_cosines(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The paper's direction cosines at the surface, for angles in radians."""
     return np.cos(elevation) * np.sin(azimuth), -np.cos(elevation) * np.cos(azimuth)

@@ -11,7 +11,7 @@ from risnet.channels.radio import Radio
 from risnet.channels.seeds import Seed
 from risnet.checks.scoring import errors_of
 from risnet.checks.trust import judged
-from risnet.core.arrays import Array
+from risnet.core.arrays import Array, upright_cosines
 from risnet.core.phases import PATTERNS, draw_phases
 from risnet.core.problem import Problem, Sample, phases_vary
 from risnet.core.sampling import complex_normal
@@ -57,7 +57,7 @@ def _paths(rng: np.random.Generator, array: Array, count: int, waves: bool) -> n
     if not waves:
         return complex_normal(rng, array.size, count)
     angles = rng.uniform(-np.pi / 2, np.pi / 2, (2, count))
-    return array.steering(np.cos(angles[1]) * np.sin(angles[0]), np.sin(angles[1])) * array.size**0.5
+    return array.steering(*upright_cosines(*angles)) * array.size**0.5
 
 
 def is_faulty(index: int) -> bool:
