@@ -196,7 +196,11 @@ def assemble(
             check_link_or_phases(problem.H_bar, problem.phases)
     else:
         problem = AngularProblem(**fields)
-    for doubt in (*laid.doubts, *doubtful_phases(laid.values.get("phases")), *doubtful_y(laid.values)):
+    for doubt in (
+        *laid.doubts,
+        *doubtful_phases(laid.values.get("phases")),
+        *doubtful_y(laid.values["Y"], problem),
+    ):
         warnings.warn(doubt, ResultWarning, stacklevel=4)
     return Assembled(Sample(problem, truth), laid.batched, tuple(values), direct, tuple(laid.notes))
 

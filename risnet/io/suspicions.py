@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterator, Mapping
 
 from torch import Tensor
 
-from risnet.core.problem import GEOMETRY, Sizes
+from risnet.checks.readings import has_complex_input
+from risnet.core.problem import GEOMETRY, AnyProblem, Sizes
 from risnet.io.variables import described
 
 _LIKE = {
@@ -36,10 +37,9 @@ def doubtful_phases(phases: Tensor | None) -> Iterator[str]:
             )
 
 
-def doubtful_y(matrices: Mapping[str, Tensor]) -> Iterator[str]:
-    """From the matrices in the types that they were given in. Beside complex ones, the verdict speaks."""
-    given = [matrices[key] for key in ("X", "phases") if key in matrices]
-    if not matrices["Y"].is_complex() and not any(x.is_complex() and bool(x.imag.any()) for x in given):
+def doubtful_y(Y: Tensor, problem: AnyProblem) -> Iterator[str]:
+    """From Y in the type that it was given in. Beside complex pilots or phases, the verdict speaks."""
+    if not Y.is_complex() and not bool(has_complex_input(problem).all()):
         yield (
             "Y is real, and was read as the whole signal. If it holds I and Q, name their axis 2, as in "
             "axes.Y=MT2; one of them alone gives wrong channels. To confirm it, give Y as complex numbers"

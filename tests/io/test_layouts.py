@@ -379,6 +379,8 @@ def test_a_real_problem_is_trusted_and_must_be_confirmed():
     Y = H @ (phases * (U @ X)) + 0.05 * rng.normal(size=(8, 96))
     with pytest.warns(risnet.ResultWarning, match="Y is real, and was read as the whole signal"):
         assert risnet.estimate(Y, X, phases=phases, ris_shape=4).trusted
+    with pytest.warns(risnet.ResultWarning, match="Y is real, and was read as the whole signal"):
+        risnet.make_problem(Y, X, phases=np.exp(1j * np.pi * (phases < 0)), ris_shape=4)
     with warnings.catch_warnings(action="error"):
         risnet.estimate(Y + 0j, X, phases=phases, ris_shape=4)
 
