@@ -148,7 +148,7 @@ def lacks_direct_path(problem: AnyProblem, fit: Fit) -> Tensor:
     (B, M, T), flat = fit.residual.shape, each_subcarrier(problem)
     assert flat.phases is not None
     X, phases = (in_units(x, (mean_power(x) + 1e-300).rsqrt()) for x in (flat.X, flat.phases))
-    span = direct.span_of(X.expand(len(flat.Y), -1, -1), phases)[0].unflatten(0, (B, -1))
+    span = direct.span_of(X.expand(len(flat.Y), -1, -1), phases.to(torch.complex64))[0].unflatten(0, (B, -1))
     slots = abs2(span).sum((1, 2, 3))
 
     def inside_and_outside(x: Tensor) -> tuple[Tensor, Tensor]:

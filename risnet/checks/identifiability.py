@@ -1,12 +1,11 @@
 """How much of the users' channels the pilots determine, with no prior on their directions."""
 
-import functools
-
 import torch
 from torch import Tensor
 
-from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.power import abs2, energy, in_units, mean_power
 from risnet.core.problem import AngularProblem, AnyProblem, Problem, known_link, phases_of
+from risnet.core.products import times_adjoint
 from risnet.estimators.joint.engine import Grid
 
 # A direction counts if its gain is within 30 dB of the mean gain.
@@ -14,6 +13,8 @@ _WEAKEST = 1e-3
 _ENOUGH = 0.75
 # A direction is dark below this share of the energy that random patterns would send there.
 _DARK = 0.1
+# The slots are added up in so many parts, since the first of random patterns already lights all directions.
+_PARTS = 5
 _DIRECT_UNKNOWNS = 512
 # Patterns are compared on so many elements. Over fewer slots than this, two of them may agree by chance.
 _SAMPLE, _TELLING_SLOTS = 256, 24
@@ -78,18 +79,29 @@ def dark_share(problem: Problem) -> Tensor:
     assert problem.phases is not None
     rows, grid = problem.phases.movedim(-2, -1).flatten(1, -2), Grid(*problem.ris_shape)
     rows, points = in_units(rows, mean_power(rows).rsqrt()).to(torch.complex64), grid.search_points(2)[::-1]
-    parts = (abs2(torch.fft.fft2(grid.unfolded(x), points)).sum(1) for x in rows.split(_SAMPLE, 1))
-    lit, usual = functools.reduce(torch.add, parts), abs2(rows - rows.mean(1, True)).sum((1, 2))[:, None]
+    least = _DARK * (energy(rows, 1) - abs2(rows.sum(1)) / rows.shape[1]).sum(1, True)
     # A cascade's direction is the sum of two, each within a disc of radius `spacing`.
-    (across, up), (y, x) = problem.ris.spacing, (torch.fft.fftfreq(n, device=lit.device) for n in points)
-    possible = (y[:, None] / up).square() + (x / across).square() <= 2**2
-    return (lit[:, possible] < _DARK * usual).double().mean(1)
+    (across, up), (y, x) = problem.ris.spacing, (torch.fft.fftfreq(n, device=rows.device) for n in points)
+    possible, parts = (
+        (y[:, None] / up).square() + (x / across).square() <= 2**2,
+        max(_PARTS, rows.shape[1] // _SAMPLE),
+    )
+    for part in range(min(parts, rows.shape[1])):
+        least = least - energy(torch.fft.fft2(grid.unfolded(rows[:, part::parts]), points), 1)[:, possible]
+        if not bool((least > 0).any()):
+            break
+    return (least > 0).double().mean(1)
 
 
 def confuses_elements(phases: Tensor, K: int) -> Tensor:
     """(B|1,) whether `phases` (B|1, L, T) tie two elements, or have far under one pattern in K slots."""
-    sample = phases[:, :_SAMPLE].to(torch.complex128)
-    sample = sample * (abs2(sample).sum(2, True) + 1e-300).rsqrt()
-    gram, slots = sample @ sample.mH, (phases != 0).any(1).sum(1)
-    rank, tied = (_values(gram) > 1e-4).sum(1), (abs2(gram).triu(1) > 0.999).flatten(1).any(1)
-    return (rank < _ENOUGH * (slots // K).clamp(max=len(gram[0]))) | (tied & (slots >= _TELLING_SLOTS))
+    sample = phases[:, :_SAMPLE]
+    sample = (sample * (energy(sample, 2)[..., None].double() + 1e-300).rsqrt()).to(torch.complex64)
+    gram, slots = times_adjoint(sample, sample), phases.any(1).sum(1)
+    needed, tied = (slots // K).clamp(max=len(gram[0])), (abs2(gram).triu(1) > 0.999).flatten(1).any(1)
+    # The first few elements mostly have that rank already, and eigenvalues cost the cube of their number.
+    for size in (max(int(needed.max()), 1), len(gram[0])):
+        few = (_values(gram[:, :size, :size].to(torch.complex128)) > 1e-4).sum(1) < _ENOUGH * needed
+        if not bool(few.any()):
+            break
+    return few | (tied & (slots >= _TELLING_SLOTS))

@@ -16,7 +16,7 @@ from risnet.core.errors import check_choice, check_count, check_flags
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.execution import compiler_works
 from risnet.experiments.benchmark import counts, joint, memory, timing
-from risnet.experiments.benchmark.sizes import SIZES, Size, pilots_alone
+from risnet.experiments.benchmark.sizes import SCALING, SCALING_LAYERS, SIZES, Size, pilots_alone
 from risnet.io.atomic import check_writable, write_text
 
 FORMAT_VERSION = 1
@@ -72,21 +72,22 @@ def _time_joint(name: str, config: Config, device: torch.device, parts: list[str
     tables: dict[str, tuple[str, Iterator[Size], Joint]] = {
         "accuracy": ("to its stopping rule", starmap(pilots_alone, joint.USUAL), Joint()),
         "iteration": (
-            "against L and T",
-            starmap(pilots_alone, joint.SCALING),
-            Joint(joint.SCALING_LAYERS, tol=0),
+            "against L, T and K",
+            starmap(pilots_alone, SCALING),
+            Joint(SCALING_LAYERS, tol=0),
         ),
     }
     if name == "ofdm":
         tables = {"accuracy": ("on 64 subcarriers", iter([SIZES[name]]), Joint())}
-    report = {}
+    report: dict[str, Any] = {}
     for part in (part for part in tables if part in parts):
         title, sizes, estimator = tables[part]
         found = [joint.timing(size, estimator, device, config["repeats"]) for size in sizes]
         rows = [
             [
-                "{}x{}".format(*x.ris_shape),
+                "{}x{}".format(*x.ris_shape) + ", in rounds" * x.rounds,
                 x.T,
+                x.K,
                 f"{x.layers:.0f}",
                 f"{x.error_db:.1f}",
                 f"{x.seconds:.2f}",
@@ -95,10 +96,15 @@ def _time_joint(name: str, config: Config, device: torch.device, parts: list[str
             for x in found
         ]
         print_table(
-            [f"joint: {title}", "T", "layers", "cascade (dB)", "s per draw", "times its products"], rows
+            [f"joint: {title}", "T", "K", "layers", "cascade (dB)", "s per draw", "times its products"], rows
         )
         print(flush=True)
         report[part] = [x._asdict() for x in found]
+    if name == "joint" and "accuracy" in parts and device.type == "cpu" and torch.get_num_threads() > 1:
+        report["threads"] = taken = joint.by_threads(torch.get_num_threads(), config["repeats"])
+        rows = [[count, f"{x:.3f}", f"{taken[1] / x:.2f}"] for count, x in taken.items()]
+        print_table(["joint: a batch on so many threads", "s per draw", "speed-up"], rows)
+        print(flush=True)
     return report
 
 
@@ -106,7 +112,7 @@ def _memory(name: str, config: Config, device: torch.device, count: int) -> dict
     found = {case: memory.footprint(case, device, count) for case in memory.cases(name, config["compile"])}
     rows = [
         [
-            case.mode + f", F = {case.subcarriers}" * bool(case.subcarriers),
+            case.label,
             *case[2:4],
             f"{x.seconds:.2f}",
             f"{x.peak / 1e6:.0f}",

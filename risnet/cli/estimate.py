@@ -1,13 +1,11 @@
 """`risnet estimate`."""
 
 import time
-from collections.abc import Iterator
-
-import torch
+from contextlib import closing
 
 from risnet import __version__
+from risnet.checks.batches import judged_chunks
 from risnet.checks.scoring import errors_of, help_given, problem_for
-from risnet.checks.trust import judged
 from risnet.cli.results import (
     CASCADE_ONLY,
     checked_output,
@@ -21,21 +19,10 @@ from risnet.config.compose import load_config
 from risnet.config.objects import build_estimator, with_checkpoint
 from risnet.core.devices import resolve_device
 from risnet.core.estimate import Estimate
-from risnet.core.problem import AnyProblem
-from risnet.core.trees import move, select
+from risnet.core.trees import move
 from risnet.estimators.base import Estimator
 from risnet.estimators.baselines.cascade import CascadeEstimator
 from risnet.sites.files import load_site
-
-
-@torch.no_grad()
-def _judged_chunks(estimator: Estimator, problem: AnyProblem) -> Iterator[Estimate]:
-    """Each chunk's estimate, on the CPU."""
-    done = 0
-    with progress_bar(len(problem.Y)) as progress:
-        for part in estimator.by_chunks(problem, progress=progress):
-            first, done = done, done + len(part.converged)
-            yield move(judged(select(problem, slice(first, done)), part, estimator), "cpu")
 
 
 def _print_status(estimator: Estimator, result: Estimate, seconds: float) -> None:
@@ -65,7 +52,11 @@ def run(overrides: list[str]) -> None:
     used |= {"device": str(device)} | ({} if site is None else {"site": config["site"]})
 
     problem, start = move(problem_for(estimator, sample), device), time.perf_counter()
-    result = saved(_judged_chunks(estimator, problem), assembled, output, used)
+    with (
+        progress_bar(len(problem.Y)) as progress,
+        closing(judged_chunks(estimator, problem, progress)) as parts,
+    ):
+        result = saved(parts, assembled, output, used)
     _print_status(estimator, result, time.perf_counter() - start)
     note = ""
     if estimator.cascade_only(problem) or (site is not None and not estimator.oracle):

@@ -20,7 +20,7 @@ def conjugate_gradients(
     least_curvature: float,
     precondition: Map = lambda x: x,
     memory: int | None = 1,
-) -> Iterator[tuple[Tensor, Tensor]]:
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """The steps toward the solution of A x = b, for many systems at once and without end.
 
     Each direction d is the preconditioned residual r, made A-conjugate to earlier ones. The step is
@@ -37,7 +37,8 @@ def conjugate_gradients(
             arithmetic, and more keep rounding from growing in an ill-conditioned system.
 
     Yields:
-        The step, and by how much it lowers x^H A x - 2 Re b^H x.
+        The step, its length along the last direction that `apply` was given, and by how much it lowers
+        x^H A x - 2 Re b^H x.
     """
     earlier: deque[tuple[Tensor, Tensor]] = deque(maxlen=memory)
     while True:
@@ -47,6 +48,6 @@ def conjugate_gradients(
         image = apply(direction)
         curvature, slope = inner(direction, image).real.abs() + least_curvature, inner(direction, residual)
         length = slope / curvature
-        yield length * direction, (length.conj() * slope).real
+        yield length * direction, length, (length.conj() * slope).real
         residual = residual.addcmul(length, image, value=-1)
         earlier.append((direction, image / curvature))

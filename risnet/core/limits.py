@@ -16,7 +16,7 @@ DEFAULT_GIB = 16.0
 _SETTING = "RISNET_MAX_GIB"
 
 
-def _host_bytes() -> float:
+def host_bytes() -> float:
     """The machine's memory, or less under the limits of a shell or a container."""
     sizes = [math.inf]
     if sys.platform != "win32":
@@ -46,7 +46,7 @@ def check_size(
         raise InputError(
             f"{needs}, over the size limit of {limit:g} GiB: {remedy}, or raise the limit with {_SETTING}"
         )
-    memory = _host_bytes()
+    memory = host_bytes()
     if device is not None and device.type == "cuda":
         from torch import cuda
 

@@ -6,8 +6,12 @@ from torch import Tensor
 
 def abs2(x: Tensor) -> Tensor:
     """Squared magnitude of a complex tensor, without the square root that `abs` takes."""
-    real, imag = x.real, x.imag
-    return torch.addcmul(real * real, imag, imag)
+    return (x * x.conj()).real
+
+
+def energy(x: Tensor, dim: int) -> Tensor:
+    """The sum of `abs2` along `dim`."""
+    return (x * x.conj()).sum(dim).real
 
 
 def mean_power(x: Tensor) -> Tensor:

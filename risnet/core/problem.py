@@ -6,6 +6,7 @@ Every tensor has a leading axis of draws, of length B, or 1 where all draws shar
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from risnet.core.arrays import HALF_WAVELENGTH, Array, check_spacing
@@ -13,9 +14,12 @@ from risnet.core.band import Band, folded, repeated
 from risnet.core.errors import ConstantPhasesError, InputError, check_shape
 from risnet.core.power import abs2
 from risnet.core.records import Extended
+from risnet.core.sampling import complex_normal
 
 # A fast part this many times stronger than H_bar more likely absorbs a mistake in the input.
 IMPLAUSIBLE_FAST_POWER = 2.0
+# So many random mixes of the elements show whether the phases vary.
+_MIXES = 4
 
 
 Spacing = float | tuple[float, float]
@@ -213,11 +217,12 @@ def phases_vary(phases: Tensor) -> Tensor:
     """(B|1,) whether the slots have more than one pattern, up to a factor. A lone element always counts."""
     if phases.ndim == 4:
         return phases_vary(phases.flatten(0, 1)).view(phases.shape[:2]).any(1)
-    phases = phases.detach()
+    mixes, lone = complex_normal(np.random.default_rng(0), _MIXES, phases.shape[1]), phases.shape[1] == 1
+    phases = torch.as_tensor(mixes, device=phases.device).to(phases.dtype) @ phases.detach()
     phases = phases / phases.abs().amax((1, 2), keepdim=True)
     strongest = phases.take_along_dim(abs2(phases).sum(1, keepdim=True).argmax(2, keepdim=True), 2)
     other = phases - strongest * (strongest.mH @ phases) / abs2(strongest).sum(1, keepdim=True)
-    return (abs2(other).amax((1, 2)) > 1e-8) | (phases.shape[1] == 1)
+    return (abs2(other).amax((1, 2)) > 1e-8) | lone
 
 
 def phases_of(problem: AnyProblem) -> Tensor | None:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from risnet.core.algebra import eigen, row_space
 from risnet.core.band import side_by_side
-from risnet.core.power import abs2
+from risnet.core.power import abs2, energy
 from risnet.core.problem import phases_vary
+from risnet.core.products import times_adjoint
 
 # A direct path is sought only if this share of each user's reflection lies outside the pilots' span.
 _SEPARABLE = 0.1
@@ -24,9 +25,9 @@ def span_of(X: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
         too; and (B, K, L) the energy that a unit entry of the cascade puts there.
     """
     span = row_space(X)
-    leaks = (((x[..., None] * span).to(phases.dtype).mT @ phases.squeeze(0).mT).mT for x in X.unbind(1))
-    inside = torch.stack([abs2(leak).sum(2) for leak in leaks], 1)
-    sent = (abs2(X) * abs2(phases).sum(1, True)).sum(2)
+    leaks = times_adjoint((X[:, :, None] * span.mT[:, None]).conj().flatten(1, 2).to(phases.dtype), phases)
+    inside = energy(leaks.unflatten(1, (X.shape[1], -1)), 2)
+    sent = (abs2(X) * energy(phases, 1)[:, None]).sum(2)
     separable = (inside.sum(2) <= (1 - _SEPARABLE) * sent).all(1) & sent.any(1) & phases_vary(phases)
     return span * separable[:, None, None], inside
 

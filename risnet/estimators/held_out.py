@@ -64,21 +64,25 @@ class Validation(NamedTuple):
 
 
 @torch.no_grad()
+def pattern_numbers(phases: Tensor) -> Tensor:
+    """(B|1, T) the number of each slot's pattern in `phases` (B|1, L, T), in the order of their first use."""
+    probe = complex_normal(np.random.default_rng(0), 1, phases.shape[1])
+    keys = (torch.as_tensor(probe, device=phases.device).to(phases.dtype) @ phases)[:, 0]
+    order = keys.real.argsort(stable=True)
+    differ = keys.gather(1, order).diff().abs() > 1e-5 * keys.abs().amax(1, True)
+    groups = torch.empty_like(order).scatter(1, order, pad(differ, (1, 0)).cumsum(1))
+    slots = torch.arange(phases.shape[2], device=phases.device).expand_as(groups)
+    first = slots.scatter_reduce(1, groups, slots, "amin", include_self=False).gather(1, groups)
+    return ((first == slots).cumsum(1) - 1).gather(1, first)
+
+
 def held_slots(phases: Tensor, heard: Tensor, least: int = 2) -> Tensor:
     """(B, T) the slots to hold out, of those that were `heard` (B, T) under `phases` (B|1, L, T).
 
     There are none if they would be fewer than `least`. A pattern is held out whole, wherever it recurs:
     its other slots would predict a wrong model's Y too.
     """
-    probe = torch.as_tensor(
-        complex_normal(np.random.default_rng(0), phases.shape[1], 1), device=phases.device
-    )
-    keys, order = (phases.to(torch.complex64) * probe.to(torch.complex64)).real.sum(1).sort(stable=True)
-    alike = 1e-6 * keys.abs().amax(1, True)
-    groups = torch.empty_like(order).scatter(1, order, pad(keys.diff() > alike, (1, 0)).cumsum(1))
-    slots = torch.arange(phases.shape[2], device=phases.device).expand_as(groups)
-    first = slots.scatter_reduce(1, groups, slots, "amin", include_self=False).gather(1, groups)
-    number = ((first == slots).cumsum(1) - 1).gather(1, first)
+    number = pattern_numbers(phases)
     held = ((_FIRST + _GOLDEN * number.double()) % 1 < 1 / _EVERY) & heard
     return held & (number.amax(1, True) + 1 >= _EVERY) & (held.sum(1, True) >= least)
 

@@ -78,9 +78,32 @@ def as_lines(cells: list[Cell]) -> list[list[str]]:
     return lines
 
 
+def _error_against_time(cells: list[Cell], title: str) -> Figure:
+    """An estimator whose name extends another's, as joint_4_layers does, has that one's marker, hollow."""
+    figure, (panel,) = style.panels(1, 1)
+    for index, cell in enumerate(cells):
+        if cell.seconds_per_draw is not None and cell.cascade_db is not None:
+            family = next((x.estimator for x in cells if cell.estimator.startswith(f"{x.estimator}_")), None)
+            look: dict[str, Any] = style.look(family or cell.estimator, index) | {
+                "markersize": 8,
+                "fillstyle": family and "none",
+            }
+            panel.plot(*(point := (cell.seconds_per_draw, cell.cascade_db)), **look)
+            panel.annotate(
+                cell.label, point, (6, 4 if family else -9), textcoords="offset points", fontsize=8
+            )
+    panel.set(
+        xlabel=MEASURES["seconds_per_draw"][0], ylabel=MEASURES["cascade_db"][0], xscale="log", title=title
+    )
+    panel.margins(0.15, 0.1)
+    return figure
+
+
 def overview_figure(cells: list[Cell], title: str) -> Figure:
-    """A panel for each measure, with a line of markers for each case."""
+    """A panel for each measure, with a line of markers for each case. A lone case has error against time."""
     names, cases = _measured(cells), list(grouped(cells, "case"))
+    if len(cases) == 1 and "rate" not in names:
+        return _error_against_time(cells, title)
     figure, panels = style.panels(1, len(names))
     figure.set_figheight(max(3, 1.6 + 0.3 * len(cases)))
     for panel, name in zip(panels, names, strict=True):

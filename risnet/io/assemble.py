@@ -132,7 +132,7 @@ def check_values(matrices: dict[str, Tensor]) -> None:
 
 def _cast(key: str, value: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype == torch.complex64:
-        peak = float(value.detach().abs().max())
+        peak = float(torch.view_as_real(value.detach().resolve_conj().to(torch.complex128)).abs().max())
         if peak > 0 and not 1e-16 < peak < 1e16:
             raise InputError(f"{key} is of order {peak:.0e}, beyond single precision: use dtype=complex128")
     return value.to(dtype).contiguous()

@@ -36,7 +36,7 @@ def _users(gram: Tensor, X: Tensor, phases: Tensor, target: Tensor, U: Tensor) -
         return U + phases.conj() * (gram @ (phases * (U @ X))) @ X.mH
 
     solver = conjugate_gradients(apply, target - apply(U), inner_over(-2, -1), least_curvature=1e-30)
-    return sum((step for step, _ in islice(solver, _STEPS)), U)
+    return sum((step for step, *_ in islice(solver, _STEPS)), U)
 
 
 def by_alternation(problem: Problem) -> tuple[Tensor, Tensor]:

@@ -56,7 +56,7 @@ def _least_squares(white: link.Whitening, target: Tensor) -> Tensor:
         return (white.left @ (white.weights * (white.left.mH @ E[:, None] @ white.P) @ white.P.mH)).sum(1)
 
     solver = conjugate_gradients(apply, target, inner_over(1, 2), least_curvature=1e-100)
-    return sum((step for step, _ in islice(solver, _STEPS)), torch.zeros_like(target))
+    return sum((step for step, *_ in islice(solver, _STEPS)), torch.zeros_like(target))
 
 
 def by_structured(problem: Problem) -> Refined:

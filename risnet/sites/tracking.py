@@ -53,15 +53,15 @@ def _lags(state: State) -> bool:
 def _estimate(problem: Problem, model: Model, state: State, units: Units, test: Validation) -> Estimate:
     """That of the newest block."""
     model, state = select(model, slice(-1, None)), select(state, slice(-1, None))
-    model = model._replace(data=engine.with_slots(model.data, problem.Y.shape[2]))
+    data = engine.with_slots(model.data, problem.Y.shape[2])
+    model = model._replace(data=data, patterns=engine.Patterns.of(data.phases))
     found = engine.conclude(problem, model, state, units, Tuning.untrained(state.misfit))
     return engine.with_test(problem, found, test, torch.zeros_like(model.data.rough))
 
 
 def _with_distortions(model: Model, state: State) -> State:
     """`state` with the distortions that are significant, or with no such parts if none is."""
-    parts = state.distortions or engine.no_distortions(model.data.X)
-    parts = engine.refitted(model, state._replace(distortions=parts), final=True)
+    parts = engine.refitted(model, state, final=True)
     return state._replace(distortions=parts if any(bool(x.any()) for x in leaves(parts)) else {})
 
 

@@ -120,7 +120,7 @@ def test_a_sweep_of_too_many_draws_is_refused_at_once(refusal):
 
 def test_a_surface_beyond_the_memory_is_refused_at_once_by_its_size(command, refusal, monkeypatch):
     command("simulate", "output=wide.npz", "draws=1", "scenario.ris_shape=[128,128]")
-    monkeypatch.setattr(limits, "_host_bytes", lambda: 2**31)
+    monkeypatch.setattr(limits, "host_bytes", lambda: 2**31)
     for name in "algorithm1", "structured", "concatenated_lr":
         assert "L = 16384" in refusal("estimate", "input=wide.npz", f"estimator={name}")
 

@@ -48,10 +48,13 @@ def system(rows):
     return data, Operator(data, normal(1, V, L)), noise, prior.denoiser(positive(1, V), GRID)
 
 
-both_forms = pytest.mark.parametrize("rows", [2, 5])
+@pytest.fixture(params=[2, 5])
+def rows(request, monkeypatch):
+    """Two go by their cascades, and five through the surface."""
+    monkeypatch.setattr("risnet.estimators.joint.measurement._FEW_CASCADES", 3 * K)
+    return request.param
 
 
-@both_forms
 def test_the_jacobian_is_the_derivative_and_has_its_adjoint(rows):
     data, operator, _, _ = system(rows)
     change, residual = normal(1, K + rows, 3, L), normal(1, rows, 3, T)
@@ -102,7 +105,6 @@ def test_the_denoiser_is_the_wiener_filter_of_plane_waves_over_a_diffuse_spectru
     assert distance(grid.to_spectrum(grid.to_elements(seen)), seen) < 1e-12
 
 
-@both_forms
 def test_both_solvers_minimise_the_stated_cost(rows):
     data, operator, noise, fit = system(rows)
     V = K + rows
@@ -118,7 +120,7 @@ def test_both_solvers_minimise_the_stated_cost(rows):
     target = J.mH @ W @ residual.flatten() + tilt.flatten() - precision @ base.flatten()
     expected = torch.linalg.solve(J.mH @ W @ J + precision, target)
 
-    by_gradients = solvers.by_gradients(equations, -base, torch.zeros_like(base), steps=60)
+    by_gradients = solvers.by_gradients(equations, -base, torch.zeros_like(base), steps=60)[:2]
     for (x, score), limit in (solvers.by_factorising(equations), 1e-9), (by_gradients, 1e-3):
         assert distance(x.flatten(), expected) < limit
         assert distance(score.flatten(), precision @ (base.flatten() + expected)) < limit
@@ -131,7 +133,7 @@ def test_conjugate_gradients_solve_in_as_many_steps_as_there_are_unknowns(memory
     A = root @ root.mH
     scales = A.diagonal(dim1=1, dim2=2)[..., None].real
     solver = conjugate_gradients(lambda x: A @ x, b, inner_over(1), 1e-30, lambda r: r / scales, memory)
-    steps, gains = zip(*(next(solver) for _ in range(6)), strict=True)
+    steps, _, gains = zip(*(next(solver) for _ in range(6)), strict=True)
     assert distance(sum(steps), torch.linalg.solve(A, b)) < 1e-9
     assert distance(sum(gains), b.mH @ torch.linalg.solve(A, b)) < 1e-9
 

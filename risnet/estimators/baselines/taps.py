@@ -84,7 +84,7 @@ class WidebandLeastSquares(CascadeEstimator):
                 inner_over(1, 3, 4),
                 1e-20,
             )
-            return sum((step for step, _ in islice(solver, _STEPS)), torch.zeros_like(matched))
+            return sum((step for step, *_ in islice(solver, _STEPS)), torch.zeros_like(matched))
 
         matched, allowed = to_taps(problem.Y), delay_windows(on_grid((problem.X != 0).any(2)).mT)
         unknowns, T = S.shape[-2:]

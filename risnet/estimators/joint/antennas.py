@@ -14,7 +14,6 @@ from risnet.estimators.joint.band_paths import direct_over_band, link_over_band
 from risnet.estimators.joint.faults.distortions import no_distortions
 from risnet.estimators.joint.faults.interferers import restored
 from risnet.estimators.joint.grid import Grid
-from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.reduction import mixes_of
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Tuning
@@ -37,7 +36,7 @@ class Received(NamedTuple):
 
 def at_antennas(model: Model, state: State, bs_shape: Shape, tuning: Tuning) -> Received:
     """`model` has the distortions of `state` applied."""
-    data, grid, operator = model.data, model.grid, Operator(model.data, state.mean)
+    data, grid, operator = model.data, model.grid, model.operator(state.mean)
     residual, errors = data.Y - operator.through(state.link(model)), operator.jacobian(state.errors)
     errors = (data.basis @ errors.flatten(2)).unflatten(2, errors.shape[2:])
     mixes = mixes_of(residual, data.waveforms, data.span)

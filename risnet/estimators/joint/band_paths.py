@@ -64,6 +64,7 @@ class _Sent:
 
     def __init__(self, weights: Tensor) -> None:
         self.jacobian = self.adjoint = torch.clone
+        self.strong = None
         self.weigh = weights.mul
 
 
@@ -87,7 +88,7 @@ def direct_over_band(direct: Gaussian, X: Tensor, grid: BandGrid, tuning: Tuning
     r = zero = torch.zeros_like(grid.to_spectrum(seen))
     for _ in range(_ROUNDS):
         fit = prior.denoiser(noise, grid)
-        x, score = by_gradients(Equations(known, known, fit, grid, seen, zero, zero), *fit(r), _STEPS)  # type: ignore[arg-type]
+        x, score, _ = by_gradients(Equations(known, known, fit, grid, seen, zero, zero), *fit(r), _STEPS)  # type: ignore[arg-type]
         r = x + noise[..., None, None] * score
         prior = prior.refit(r, noise, grid, rules, tuning.plain())
     error = grid.per_slice((fit.variance + fit.fitted * noise) / grid.size) + grid.between_pilots(

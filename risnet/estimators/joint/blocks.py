@@ -15,8 +15,9 @@ from risnet.estimators.joint.diagnosis import Diagnosis, screened
 from risnet.estimators.joint.faults.gaps import loud
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.motion import MOST_STEADY, Motion
+from risnet.estimators.joint.priors import MOST_WAVES
 from risnet.estimators.joint.reduction import BOOST, FAINTEST_ROW, Reduced, Units, reduce
-from risnet.estimators.joint.state import MOST_WAVES, Model, State, probes_for, start
+from risnet.estimators.joint.state import Model, State, probes_for, start
 from risnet.estimators.rank import top_of_noise
 
 

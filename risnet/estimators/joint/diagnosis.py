@@ -11,10 +11,9 @@ from risnet.core.problem import Problem
 from risnet.core.trees import where
 from risnet.estimators.held_out import REFUTED, Validation
 from risnet.estimators.joint.faults import dc_offset, gaps, interferers
-from risnet.estimators.joint.faults.distortions import distorted, no_distortions
+from risnet.estimators.joint.faults.distortions import distorted
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.layer import refitted
-from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.reduction import Reduced, Units, reduce
 from risnet.estimators.joint.state import Model, State
 
@@ -74,7 +73,7 @@ def screened(data: Reduced, slices: int) -> tuple[Tensor, Tensor]:
 
 def _filters(model: Model, state: State, astray: Tensor) -> Tensor:
     model = state.distorted(model)
-    data, grid, reflected = model.data, model.grid, Operator(model.data, state.mean).reflected
+    data, grid, reflected = model.data, model.grid, model.operator(state.mean).reflected
     Y = data.Y + data.mixes[..., 1:] @ data.waveforms[:, 1:]
     Y, reflected = ((x - x @ data.span @ data.span.mH).to(torch.complex128) for x in (Y, reflected))
     # A noise that was learned holds the interferers, unless they were allowed for.
@@ -88,8 +87,7 @@ def _filters(model: Model, state: State, astray: Tensor) -> Tensor:
 def diagnosed(model: Model, state: State, test: Validation, old: Diagnosis) -> Diagnosis:
     """From the last `state` of a start that allowed for `old`, and its `test`."""
     data, grid, filters, known = model.data, model.grid, old.filters, old.interferers > 0
-    parts = state.distortions or no_distortions(data.X)
-    parts = refitted(model, state._replace(distortions=parts), final=True)
+    parts = refitted(model, state, final=True)
     bursts, offset = (old.bursts, old.offset) if state.distortions else screened(data, grid.slices)
     # What Y shows by itself would pass for interferers, so the next start takes it out first.
     plain = torch.cat((bursts != old.bursts, (offset != old.offset)[:, None]), 1).view(len(known), -1).any(1)

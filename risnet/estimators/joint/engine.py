@@ -22,6 +22,7 @@ from risnet.estimators.joint.matched import matched
 from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.motion import Motion
 from risnet.estimators.joint.noise import TERMS
+from risnet.estimators.joint.patterns import Patterns
 from risnet.estimators.joint.priors import WavePrior
 from risnet.estimators.joint.reduction import Reduced, Units
 from risnet.estimators.joint.state import Model, State

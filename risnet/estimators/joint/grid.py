@@ -8,10 +8,12 @@ is the unitary DFT over all axes, with N = S L bins and the first axis fastest: 
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
+from operator import mul
 
 import torch
 from torch import Tensor
 
+from risnet.core.algebra import identity
 from risnet.core.band import repeated
 
 
@@ -47,6 +49,13 @@ def _kronecker(factors: Iterable[Tensor]) -> Tensor:
     """(..., N) the spectrum of a product of one vector (..., size) along each axis."""
     spectra = (torch.fft.fft(x, norm="ortho") for x in factors)
     return reduce(lambda fast, slow: (slow[..., None] * fast[..., None, :]).flatten(-2), spectra)
+
+
+def _through_pattern(weights: Tensor, count: int) -> Tensor:
+    """(..., size) -> (..., count): through an axis's power pattern, their lags get a triangular window."""
+    size = weights.shape[-1]
+    lags = torch.fft.ifft(weights) * (size - torch.arange(size, device=weights.device))
+    return (2 * torch.fft.fft(lags, count) - lags[..., :1]).real.maximum(weights.amin(-1, True))
 
 
 class Grid:
@@ -135,13 +144,16 @@ class Grid:
 
     def weighted_norms(self, weights: Tensor, points: list[int]) -> Tensor:
         """a^H diag(weights) a for those waves: (B, V, N) -> (B, V, all points)."""
-        total = self.unfolded(weights)
-        for axis, count in zip(self.axes, points, strict=True):
-            # Through an axis's power pattern, the weights' lags get a triangular window.
-            lags = torch.fft.ifft(total) * (axis.size - torch.arange(axis.size, device=total.device))
-            total = (2 * torch.fft.fft(lags, count) - lags[..., :1]).real.movedim(-1, self.dims[-1])
-        total = total.flatten(self.dims[-1]).maximum(weights.amin(-1, True))
-        return reduce(torch.mul, (axis.coverage for axis in self.axes), total)
+        total = self.unfolded(weights * reduce(mul, (axis.coverage for axis in self.axes)))
+        for dim, count in zip(self.dims[::-1], points[::-1], strict=True):
+            total = total.movedim(dim, -1)
+            # Many short rows go faster through the matrix of that map.
+            short = total.numel() > total.shape[-1] ** 2
+            total = (
+                total @ _through_pattern(identity(total), count) if short else _through_pattern(total, count)
+            )
+            total = total.movedim(-1, dim)
+        return total.flatten(self.dims[-1])
 
     def smooth(self, x: Tensor) -> Tensor:
         """Spectra (..., N), circularly convolved with (1/4, 1/2, 1/4) along each axis."""

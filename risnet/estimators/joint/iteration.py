@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.metrics import cascade_nmse
+from risnet.core.problem import Problem, sizes_of
 from risnet.core.trees import where
 from risnet.estimators.base import advanced
 from risnet.estimators.error_bars import UNTESTED
@@ -16,7 +17,7 @@ from risnet.estimators.held_out import REFUTED, Validation, held_slots
 from risnet.estimators.joint.conclusion import rough_nmse
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.layer import layer
-from risnet.estimators.joint.state import Model, State
+from risnet.estimators.joint.state import Model, State, is_small
 from risnet.estimators.joint.tuning import Tuning
 from risnet.estimators.joint.validation import concluded, validated, with_noise
 
@@ -31,6 +32,12 @@ _NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
 _ON_ADMISSION = 3.0
 # A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
 _OVERFITTED, _PATIENCE = 1.5, 4.0
+# Until its test, a draw's rows are coupled as for this NMSE. Early errors pass too soon to repay more rows.
+_HOPED = 0.005
+# From this K L T on, products take enough of the time for frugal layers to repay their loss of 0.2 dB.
+_COSTLY = 2**19
+# Their solver stops after a step of this size for each slot. The degrees of freedom grow with those.
+_NEGLIGIBLE = 0.003
 
 
 class Course(NamedTuple):
@@ -41,6 +48,19 @@ class Course(NamedTuple):
     tol: float
     scheduled: bool
     nearly: float = _NEARLY
+    frugal: bool = False
+
+    def for_size(self, problem: Problem, grid: Grid) -> "Course":
+        """A large block's layers are `frugal`: they leave weak rows uncoupled, and the solver stops early.
+
+        A fixed depth asks for whole layers, and a schedule's numbers are fitted to them.
+        """
+        _, L, K, T = sizes_of(problem)
+        if self.tol == 0 or self.scheduled or grid.slices > 1 or is_small(K, L) or K * L * T < _COSTLY:
+            return self
+        return self._replace(
+            tunings=[x._replace(negligible=_NEGLIGIBLE * T) for x in self.tunings], frugal=True
+        )
 
     def patient(self) -> "Course":
         """For a radio with faults, whose parts and channels settle together, and so more slowly."""
@@ -101,6 +121,9 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
         torch.zeros_like(waits, dtype=torch.int64),
     )
     recent, admitted = deque([state] * 2, maxlen=2), iterations
+    # A draw without a test has no moment at which its error is known, so all its rows are coupled.
+    nmse = torch.where(waits, _HOPED, torch.inf)
+    model = model.coupling(nmse) if course.frugal else model
     for place, (index, optional) in enumerate(steps):
         due = waits & (place == last)
         if optional and course.scheduled:
@@ -115,6 +138,8 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
         if (optional or place == last) and bool(due.any()):
             test, waits = where(due, validated(model, state), test), waits & ~due
             state, rests = with_noise(model, state, test.noise * due), rests & ~(due & (test.ratio > REFUTED))
+            if course.frugal:
+                model = model.coupling(nmse := nmse.maximum(rough_nmse(state).detach() * due))
         model = model._replace(kept=heard & ~(held & grid.per_slice(waits)[:, None]))
         running = ~(diverged | rests & optional)
         step = partial(layer, tuning=course.tunings[index], index=index)

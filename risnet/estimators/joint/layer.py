@@ -10,10 +10,10 @@ from torch import Tensor
 from risnet.core.power import abs2
 from risnet.estimators.joint import ambiguity, solvers
 from risnet.estimators.joint.denoisers import Denoiser
+from risnet.estimators.joint.faults.distortions import no_distortions
 from risnet.estimators.joint.faults.evidence import Distortion, Evidence, precisions_of, signals_of
-from risnet.estimators.joint.measurement import Operator
+from risnet.estimators.joint.measurement import Operator, padded
 from risnet.estimators.joint.noise import Covariance, misfit_of
-from risnet.estimators.joint.reduction import Reduced
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Tuning
 
@@ -33,16 +33,20 @@ def _beside(data: Tensor, probes: Tensor) -> Tensor:
     return torch.cat((data[:, :, None], probes), 2)
 
 
-def product_of_errors(data: Reduced, state: State, link: Tensor) -> Tensor:
+def product_of_errors(model: Model, state: State, link: Tensor) -> Tensor:
     """(B S, R, T) the variance of what the users' errors send through rows of variance `link` (B S, R)."""
-    users = (state.U_var[..., None] * abs2(data.X)).sum(1, True) * abs2(data.phases).sum(1, True)
+    users = (state.U_var[..., None] * abs2(model.data.X)).sum(1, True) * model.patterns.energies
     return link[..., None] * users
 
 
 def linearisation_error(model: Model, state: State, gain: Tensor) -> Tensor:
     """(7). It is large at first, so the fit tightens only as fast as the channels are learned."""
     softening = 0 if model.factorises else _BAND_SOFTENING if model.grid.simultaneous else _SOFTENING
-    return product_of_errors(model.data, state, gain * state.G_var + softening * model.data.row_powers)
+    powers = model.data.row_powers
+    counted = softening * powers
+    if model.strong is not None:
+        counted = counted.where(padded(model.strong, powers.shape[1]), powers)
+    return product_of_errors(model, state, gain * state.G_var + counted)
 
 
 def tilt_of(model: Model, state: State, energy: Tensor) -> Tensor:
@@ -76,12 +80,12 @@ def solve(
     equations = solvers.Equations(operator, noise, prior, grid, residual, base, tilt)
     if model.factorises:
         x, score = solvers.by_factorising(equations)
-    else:
-        more = prior(ambiguity.toward_priors(operator.U, operator.G, tilt - score, prior.precision, grid))
-        x, score = solvers.by_gradients(
-            equations, guess - base + more[0], score + more[1], tuning.solver_steps
-        )
-    return x, score, noise.weigh(residual - equations.forward(x))
+        return x, score, noise.weigh(residual - equations.forward(x))
+    more = prior(ambiguity.toward_priors(operator.U, operator.G, tilt - score, prior.precision, grid))
+    x, score, left = solvers.by_gradients(
+        equations, guess - base + more[0], score + more[1], tuning.solver_steps, tuning.negligible
+    )
+    return x, score, noise.weigh(left)
 
 
 def extrinsic_variance(model: Model, prior: Denoiser, errors: Tensor, scores: Tensor) -> Tensor:
@@ -111,9 +115,9 @@ def as_seen(U_var: Tensor, G: Tensor) -> Tensor:
 
 @torch.no_grad()
 def refitted(model: Model, state: State, final: bool = False) -> dict[str, Distortion]:
-    """(39): the distortions of `state`, after one step each."""
-    data, innovations, kept = state.distorted(model).data, state.innovations, model.kept
-    operator = Operator(data, state.mean)
+    """(39): the distortions of `state`, after one step each. If it has none, each starts from zero."""
+    real, innovations, kept = state.distorted(model), state.innovations, model.kept
+    data, operator = real.data, real.operator(state.mean)
     signals = signals_of(data, operator, kept, state.noise["direct"].variance > 0)
     precision, power = precisions_of(innovations, kept)
     errors = state.U_var / (state.U_var + abs2(operator.U).mean(2) + 1e-30)
@@ -129,7 +133,9 @@ def refitted(model: Model, state: State, final: bool = False) -> dict[str, Disto
         errors,
         final,
     )
-    return {name: part.refit(evidence) for name, part in state.distortions.items()}
+    return {
+        name: part.refit(evidence) for name, part in (state.distortions or no_distortions(data.X)).items()
+    }
 
 
 def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
@@ -139,7 +145,8 @@ def layer(model: Model, old: State, tuning: Tuning, index: int) -> State:
     """
     nominal, model = model, old.distorted(model)
     data, grid, first = model.data, model.grid, index == 0
-    operator, prior = Operator(data, old.mean), old.prior.denoiser(old.extrinsic_var, grid)
+    operator = Operator(data, old.mean, model.patterns, model.strong)
+    prior = old.prior.denoiser(old.extrinsic_var, grid)
     (U, G), K = old.channels, data.X.shape[1]
     noise = Covariance(
         data, old.noise, linearisation_error(model, old, tuning.linearisation_gain), model.kept

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from risnet.core.power import abs2
 from risnet.estimators.joint.denoisers import Diffuse, Waves
 from risnet.estimators.joint.grid import Grid
-from risnet.estimators.joint.priors import WavePrior
+from risnet.estimators.joint.priors import WavePrior, places_for
 from risnet.estimators.joint.tuning import UNTRAINED, Rules, Tuning
 
 # The networks' hidden layers and their inputs. These, and the features' scales, are part of a checkpoint.
@@ -121,7 +121,7 @@ def _features(fit: Waves, new: WavePrior, r: Tensor, groups: Tensor, stage: floa
     strength = (fit.grid.size * new.powers / floor).log1p()
     of_waves = [
         strength / 3, (-strength / 2).exp() * 3, (fit.powers == 0).to(noise.dtype), fit.undetermined.sqrt(),
-        (new.powers > 0).to(noise.dtype).mean(-1, True) * 2, *common,
+        (new.powers > 0).to(noise.dtype).sum(-1, True) * (2 / places_for(fit.grid)), *common,
     ]  # fmt: skip
     bins, waves = (torch.stack(torch.broadcast_tensors(*x), -1).nan_to_num(0) for x in (of_bins, of_waves))
     return bins, waves

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.power import abs2
+from risnet.core.products import times_adjoint
 from risnet.estimators.joint.grid import Grid
 
 _OVERSAMPLING = 2
@@ -21,7 +22,7 @@ def matched(rows: Tensor, X: Tensor, phases: Tensor, grid: Grid) -> Tensor:
     """
     surface, points = grid.surface, [*grid.surface.search_points(_OVERSAMPLING), *grid.shape[2:]]
     seen = (rows * X[:, :, None].conj()).to(phases.dtype)
-    seen = (seen.flatten(1, 2).contiguous() @ phases.squeeze(0).mH).unflatten(1, seen.shape[1:3])
+    seen = times_adjoint(seen.flatten(1, 2), phases).unflatten(1, seen.shape[1:3])
     lit = illumination(grid.per_draw(abs2(X)), phases[:: grid.slices], surface) * grid.slices
     norms = surface.weighted_norms(lit.maximum(lit.mean(2, True)) + 1e-20, points[:2])
     found = grid.correlate(grid.to_spectrum(seen), points).unflatten(3, (grid.slices, -1))

@@ -1,6 +1,7 @@
 """The joint estimator as an unrolled module."""
 
 import warnings
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,7 @@ from risnet.core.problem import (
     sizes_of,
     subcarriers_in,
 )
+from risnet.core.trees import map_tensors
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.joint.band import BandGrid, on_grid
 from risnet.estimators.joint.iteration import Course
@@ -27,7 +29,7 @@ from risnet.estimators.joint.state import is_small
 from risnet.estimators.joint.tuning import UNTRAINED, Tuning
 
 # Entries of a chunk's largest arrays: what suits a core's cache, and what fills a GPU.
-_CHUNK_ENTRIES = {"cpu": 2**17, "other": 2**24}
+_CHUNK_ENTRIES = {"cpu": 2**20, "other": 2**24}
 
 
 class Joint(Estimator):
@@ -130,6 +132,10 @@ class Joint(Estimator):
         Y, schedule, (problem, grid) = problem.Y, self._schedule_for(problem), on_grid(problem)
         tol = 0 if self._learning and schedule is not None else self.tol
         course = Course(self.tunings(problem.Y.real, schedule), self.layers, tol, schedule is not None)
-        estimate = estimated(problem, grid, course, history, self.mend)
+        course = course.for_size(problem, grid)
+        # That mode saves a tenth of the time, but its own tensors are of no use to a caller who trains.
+        with torch.inference_mode() if on_host(Y) and not torch.is_grad_enabled() else nullcontext():
+            estimate = estimated(problem, grid, course, history, self.mend)
+        estimate = map_tensors(Tensor.clone, estimate)
         progress(len(problem.Y) // grid.slices)
         return grid.gathered(estimate, Y) if isinstance(grid, BandGrid) else estimate

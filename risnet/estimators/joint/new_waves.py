@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.core.power import abs2
+from risnet.core.power import abs2, energy
 from risnet.estimators.joint.denoisers import Diffuse, Waves
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.spherical import CurvedSurface
 
 # Beside a wave of the prior, a new one's precision is at least this share of its own, or it would be a copy.
 _DISTINCT = 0.05
+# So many points of the fine grid are judged exactly.
+_SHORT_LIST = 4
 # Over a band, so many delays are tried, from half a bin before the best one to half a bin after it.
 _DELAYS = 4
 # A wave is likelier at a delay that has diffuse power. Its odds are these two: a factor on that power over
@@ -51,20 +53,18 @@ def log_odds_of(grid: Grid, points: list[int], like: Tensor) -> Tensor:
     return (usual / usual.mean()).log()
 
 
-def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:
-    """(16): the most significant wave in the `score` (B, V, n, N), under the diffuse precision `weights`.
-
-    With a denoiser's `downdate`, the precision dips at its waves, which shows their neighbours.
-    """
+def _peaks(grid: Grid, score: Tensor, weights: Tensor, count: int) -> Candidate:
+    """(16): the `count` most significant points of a fine grid, under the precision `weights` (B, V, N)."""
     points = grid.search_points()
     precision = grid.weighted_norms(weights, points)
-    if downdate is not None:
-        precision = (precision - abs2(grid.correlate(downdate, points)).sum(2)).maximum(_DISTINCT * precision)
-    significance = (abs2(grid.correlate(score, points)).mean(2) / precision).unflatten(-1, points[::-1])
+    significance = (energy(grid.correlate(score, points), 2) / (score.shape[2] * precision)).unflatten(
+        -1, points[::-1]
+    )
     for axis, dim in zip(grid.axes, grid.dims, strict=True):
         significance = axis.admitted(significance, dim)
     significance, odds = significance.flatten(2), log_odds_of(grid, points, precision)
-    best = (significance if grid.support is None else significance + odds).argmax(-1, keepdim=True)
+    ranked = significance if grid.support is None else significance + odds
+    best = ranked.topk(min(count, ranked.shape[2])).indices
     significance, precision, odds = (
         x.expand_as(significance).gather(-1, best) for x in (significance, precision, odds)
     )
@@ -72,39 +72,51 @@ def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, downdate: Tensor | 
     return Candidate(2 * math.pi * turns.to(precision.dtype), significance, 1 / precision, odds)
 
 
+def _judged(grid: Grid, found: Candidate, score: Tensor, weights: Tensor, fit: Waves | None) -> Candidate:
+    """The waves that were `found`, with exact figures. The precision dips at the waves of a `fit`."""
+    wave = grid.steering(found.frequencies)
+    precision, conjugate = (abs2(wave) * weights[:, :, None]).sum(3), wave.conj().resolve_conj()
+    if fit is not None:
+        precision = (precision - energy(conjugate @ fit.downdate.mT, 3)).maximum(_DISTINCT * precision)
+    return found._replace(significance=abs2(conjugate @ score.mT).mean(3) / precision, noise=1 / precision)
+
+
+def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, fit: Waves | None = None) -> Candidate:
+    """(16): the most significant wave in the `score` (B, V, n, N), under the diffuse precision `weights`.
+
+    A `fit`'s waves lower the precision, which shows their neighbours. Its diagonal ranks the points.
+    """
+    if fit is None:
+        return _peaks(grid, score, weights, 1)
+    return _likeliest(*_judged(grid, _peaks(grid, score, fit.precision, _SHORT_LIST), score, weights, fit))
+
+
 def at_best_curvature(
-    surface: CurvedSurface, score: Tensor, weights: Tensor, usual: Tensor, downdate: Tensor | None = None
+    surface: CurvedSurface, score: Tensor, weights: Tensor, usual: Tensor, fit: Waves | None = None
 ) -> Candidate:
     """(44): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C).
 
     It takes one curvature at a time, or its memory would grow with the square of a line's length.
     """
-
-    def judged(parameters: Tensor, log_odds: Tensor) -> Candidate:
-        wave = surface.steering(parameters)
-        precision = (abs2(wave) * weights[:, :, None]).sum(3)
-        if downdate is not None:
-            precision = (precision - abs2(wave @ downdate.mH).sum(3)).maximum(_DISTINCT * precision)
-        return Candidate(parameters, abs2(wave @ score.mH)[..., 0] / precision, 1 / precision, log_odds)
-
-    dips = None if downdate is None else surface.flattened(downdate, usual)
-    first = on_fine_grid(surface, surface.flattened(score, usual), weights, dips)
-    found = [judged(torch.cat((first.frequencies, usual), 3), first.log_odds)]
+    first = _peaks(surface, surface.flattened(score, usual), weights, 1 if fit is None else _SHORT_LIST)
+    parameters = torch.cat((first.frequencies, usual.expand(-1, -1, first.frequencies.shape[2], -1)), 3)
+    found = [first._replace(frequencies=parameters)]
     price = math.log(len(surface.tried)) + _COEFFICIENT * usual.shape[3]
     for curvature in (usual + step for step in surface.tried):
-        plane = on_fine_grid(surface, surface.flattened(score, curvature), weights)
+        plane = _peaks(surface, surface.flattened(score, curvature), weights, 1)
         parameters = surface.focused(score, torch.cat((plane.frequencies, curvature), 3))
-        found.append(judged(parameters, plane.log_odds - price))
-    return _likeliest(*(torch.cat(x, 2) for x in zip(*found, strict=True)))
+        found.append(plane._replace(frequencies=parameters, log_odds=plane.log_odds - price))
+    each = (_judged(surface, x, score, weights, fit) for x in found)
+    return _likeliest(*(torch.cat(x, 2) for x in zip(*each, strict=True)))
 
 
-def on_surface(fit: Waves, score: Tensor, weights: Tensor, downdate: Tensor | None = None) -> Candidate:
+def on_surface(fit: Waves, score: Tensor, weights: Tensor, beside: Waves | None = None) -> Candidate:
     """For the waves of `fit` over one slice. The `score` (B, V j, n, L) may have j for each vector."""
     if not isinstance(surface := fit.grid.surface, CurvedSurface):
-        return on_fine_grid(surface, score, weights, downdate)
+        return on_fine_grid(surface, score, weights, beside)
     usual = surface.usual(fit.frequencies[..., 2 : len(surface.extents)], fit.powers)
     return at_best_curvature(
-        surface, score, weights, usual.repeat_interleave(score.shape[1] // usual.shape[1], 1), downdate
+        surface, score, weights, usual.repeat_interleave(score.shape[1] // usual.shape[1], 1), beside
     )
 
 
@@ -135,5 +147,5 @@ def candidate(fit: Waves, score: Tensor, weights: Tensor, delays: Tensor | None)
     if fit.grid.simultaneous:
         return at_best_delay(fit, score, delays)
     if len(fit.grid.axes) == 2:
-        return on_surface(fit, score, weights, fit.downdate)
+        return on_surface(fit, score, weights, beside=fit)
     return on_fine_grid(fit.grid, score, weights)

@@ -108,8 +108,8 @@ class Covariance:
         return (x.flatten(1, 2) @ into @ out).view(x.shape)
 
     def weigh(self, x: Tensor) -> Tensor:
-        """x (B, R, n, T) times the inverse covariance."""
-        return self.over_slots(x.flatten(1, 2)).view(x.shape) * self.weights[..., None, None]
+        """x (B, R, n, T), or its first rows, times the inverse covariance."""
+        return self.over_slots(x.flatten(1, 2)).view(x.shape) * self.weights[:, : x.shape[1], None, None]
 
     def sample(self, for_slots: Tensor, for_signatures: Tensor) -> Tensor:
         """(B, R, n, T) draws, from white numbers (B|1, R, n, T) and (B|1, R, n, J).

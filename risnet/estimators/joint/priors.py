@@ -5,15 +5,26 @@ Only the `Grid.support` of a dense surface says where a spectrum lies. Otherwise
 
 from typing import NamedTuple, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from risnet.core.devices import on_host
 from risnet.estimators.joint.denoisers import Denoiser, Diffuse, Waves
 from risnet.estimators.joint.diffuse import refit_diffuse
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.separable import SeparableWaves
 from risnet.estimators.joint.tuning import Rules, Tuning
 from risnet.estimators.joint.waves import refit_waves
+
+# The places for waves in a vector, in one over a band, and the points that each needs for its own unknowns.
+MOST_WAVES, _BAND_WAVES, _POINTS_A_WAVE = 12, 16, 3
+
+
+def places_for(grid: Grid) -> int:
+    most, points = (_BAND_WAVES, grid.size) if grid.simultaneous else (MOST_WAVES, grid.surface.size)
+    return max(1, min(most, points // _POINTS_A_WAVE))
 
 
 class Prior(Protocol):
@@ -48,13 +59,18 @@ class WavePrior(NamedTuple):
         marks = (vectors[..., None, None], vectors[..., None], vectors[..., None])
         return WavePrior(*map(torch.where, marks, self, other))
 
-    def denoiser(self, noise: Tensor, grid: Grid) -> Waves:
-        kind = Waves if len(grid.axes) == 2 else SeparableWaves
-        return kind(self.frequencies, self.powers, grid, Diffuse(self.spectrum, noise))
+    def denoiser(self, noise: Tensor, grid: Grid, spare: int = 0) -> Waves:
+        """Where reading is free, it leaves out the last places that no vector uses, but for a `spare` few."""
+        kind, P = Waves if len(grid.axes) == 2 else SeparableWaves, None
+        if on_host(noise):
+            P = max(len(np.trim_zeros(self.powers.flatten(0, 1).any(0).tolist(), "b")) + spare, 1)
+        return kind(self.frequencies[:, :, :P], self.powers[:, :, :P], grid, Diffuse(self.spectrum, noise))
 
     def refit(self, r: Tensor, noise: Tensor, grid: Grid, rules: Rules, tuning: Tuning) -> "WavePrior":
-        fit = self.denoiser(noise, grid)
+        fit = self.denoiser(noise, grid, spare=1)
         frequencies, powers, _ = refit_waves(fit, r, fit.base.precision, rules, tuning)
         new = WavePrior(frequencies, powers, refit_diffuse(fit, r, rules, tuning))
         new = new if tuning.correction is None else tuning.correction(fit, new, r, rules)
+        rest = self.powers.shape[2] - powers.shape[2]
+        new = WavePrior(pad(new.frequencies, (0, 0, 0, rest)), pad(new.powers, (0, rest)), new.spectrum)
         return new.where(rules.adapting, self)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from risnet.core.algebra import cholesky, identity, inverse
 from risnet.core.conjugate_gradients import conjugate_gradients, inner_over
+from risnet.core.devices import on_host
 from risnet.estimators.joint.denoisers import Denoiser, Waves
 from risnet.estimators.joint.grid import Grid
-from risnet.estimators.joint.measurement import Operator
+from risnet.estimators.joint.measurement import Operator, padded
 from risnet.estimators.joint.noise import Covariance
 
 # A system stops moving once its error, in units of the posterior's variance, is this small.
@@ -43,28 +45,59 @@ class Equations(NamedTuple):
         return self.grid.to_spectrum(self.operator.adjoint(self.noise.weigh(residual)))
 
 
-def by_gradients(equations: Equations, x: Tensor, score: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Conjugate gradients from a guess and its score, at a cost linear in L and in T.
+def _step_of_weak_rows(equations: Equations, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """One exact step along each row's preconditioned `residual`: the pair (2, B, V, n, N), and J times it."""
+    operator, noise, prior, grid = equations[:4]
+    pair, K = torch.stack(prior(prior.noise[..., None, None] * residual)), operator.U.shape[1]
+    inner, image = inner_over(3), operator.of_rows(grid.to_elements(pair[0, :, K:]))
+    curvature = inner(*pair).real.abs() + pad(inner(image, noise.weigh(image)).real, (0, 0, 0, 0, K, 0))
+    length = inner(pair[0], residual) / (curvature + _SOLVED)
+    return length * pair, length[:, K:] * image
+
+
+def by_gradients(
+    equations: Equations, x: Tensor, score: Tensor, steps: int, negligible: float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Conjugate gradients from a guess and its score, at a cost linear in L and in T. Last is residual - J x.
 
     The preconditioner is the denoiser, (C^-1 + I / noise)^-1. It yields C^-1 times each direction as well,
     so directions go in pairs. All are kept: the usual recurrence amplifies rounding a billionfold here.
+    A weak row is a system of its own, which the preconditioner all but solves: it takes one step.
+    Any other stops after a step that lowers its cost by a `negligible` amount.
     """
-    prior, inner = equations.prior, inner_over(1, 3)
+    prior, grid, strong, inner = equations.prior, equations.grid, equations.operator.strong, inner_over(1, 3)
+    left = image = equations.residual - equations.forward(x)
+    residual = equations.backward(left) + equations.tilt - score
+    pair, V, coupled = torch.stack((x, score)), x.shape[1], x.shape[1]
+    if strong is not None:
+        strong = pad(strong, (equations.operator.U.shape[1], 0), value=True)
+        coupled, strong = strong.shape[1], padded(strong, V)[..., None, None]
+        step, image = _step_of_weak_rows(equations, residual * ~strong)
+        pair, residual, left = pair + step, residual * strong, left - image
+
+    def apply(direction: Tensor) -> Tensor:
+        nonlocal image
+        image = equations.forward(direction[0, :, :coupled])
+        return padded(equations.backward(image), V) + direction[1]
+
     solver = conjugate_gradients(
-        lambda pair: equations.backward(equations.forward(pair[0])) + pair[1],
-        equations.backward(equations.residual - equations.forward(x)) + equations.tilt - score,
+        apply,
+        residual,
         lambda pair, residual: inner(pair[0], residual),
         least_curvature=_SOLVED,
         precondition=lambda residual: torch.stack(prior(prior.noise[..., None, None] * residual)),
         memory=None,
     )
-    pair, going = torch.stack((x, score)), torch.ones((), dtype=torch.bool, device=x.device)
-    for step, gain in islice(solver, steps):
-        pair = pair + step * going if equations.grid.simultaneous else pair + step
+    going = torch.ones((), dtype=torch.bool, device=x.device)
+    negligible = _NEGLIGIBLE if grid.simultaneous else negligible
+    for step, length, gain in islice(solver, steps):
+        pair = pair.addcmul(step, going)
+        left = left - padded(grid.per_slice(length * going) * image, left.shape[1])
+        going = going & (gain > negligible)
         # A band's products take far longer than reading the device, and orthogonal patterns need few.
-        if equations.grid.simultaneous and not bool((going := going & (gain > _NEGLIGIBLE)).any()):
+        if (grid.simultaneous or on_host(x)) and not bool(going.any()):
             break
-    return pair[0], pair[1]
+    return pair[0], pair[1], left
 
 
 def by_factorising(equations: Equations) -> tuple[Tensor, Tensor]:

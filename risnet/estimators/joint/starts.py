@@ -17,6 +17,7 @@ from risnet.estimators.joint.conclusion import conclude, in_problem_units, with_
 from risnet.estimators.joint.diagnosis import Diagnosis, diagnosed
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.iteration import Course, Run, iterated
+from risnet.estimators.joint.patterns import Patterns
 from risnet.estimators.joint.reduction import reduce
 from risnet.estimators.joint.state import Model, State, start
 from risnet.estimators.joint.validation import hides_noise
@@ -55,6 +56,7 @@ def _solved(
     data, units = reduce(problem, grid.slices) if known is None else known.reduced(problem, grid)
     parts = {} if known is None else known.distortions
     (model, state), means = start(data, grid), []
+    model = model._replace(patterns=Patterns.of(data.phases, search=True))
 
     def record(state: State) -> None:
         means.append(in_problem_units(problem, units, state.link(model), state.channels[0])[0])

@@ -18,8 +18,10 @@ from risnet.estimators.combs import delay_windows
 from risnet.estimators.joint.band import BandGrid
 from risnet.estimators.joint.faults.distortions import distorted
 from risnet.estimators.joint.grid import Grid
+from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.noise import TERMS
-from risnet.estimators.joint.priors import WavePrior
+from risnet.estimators.joint.patterns import Patterns
+from risnet.estimators.joint.priors import WavePrior, places_for
 from risnet.estimators.joint.reduction import Reduced
 from risnet.estimators.joint.tuning import Rules
 
@@ -27,14 +29,15 @@ from risnet.estimators.joint.tuning import Rules
 _SMALL_SURFACE, _FEW_UNKNOWNS = 64, 384
 # Probes are all but free once there are factors. Without, one averages its own error over the elements.
 _PROBES_OF_FACTORS = 16
-# The places for waves in a vector, in one over a band, and the points that each needs for its own unknowns.
-MOST_WAVES, _BAND_WAVES, _POINTS_A_WAVE = 12, 16, 3
 # A user's diffuse part below this many times noise / sqrt(L) cannot be measured, and so is not ruled out.
 _UNSEEN = 0.6
 # The first prior variance around the leading row's plane wave, and around H_bar, as shares of their power.
 _AROUND_WAVE, _AROUND_H_BAR = 0.3, 0.1
-# Over a band, so few users cannot be told from the leading row, which is then held with next to no variance.
+# So few users cannot be told from the leading row, which is then held with next to no variance.
 _FEW_USERS, _AROUND_HELD = 1, 1e-6
+# A row is coupled if the users' errors in it are above this share of the noise, or if its SNR is above this
+# share of the best row's.
+_SHOWS, _STRONG_SHARE = 0.05, 0.1
 
 
 class Probes(NamedTuple):
@@ -54,6 +57,7 @@ class Model(NamedTuple):
         present: (B, V) 1 for the users and the draw's own rows.
         kept: (B S, T) the slots that the layers fit.
         factorises: whether the equations are solved by factors, and not by gradients.
+        patterns, strong: those of `Operator`.
     """
 
     data: Reduced
@@ -64,6 +68,19 @@ class Model(NamedTuple):
     probes: Probes
     kept: Tensor
     factorises: bool
+    patterns: Patterns
+    strong: Tensor | None = None
+
+    def operator(self, mean: Tensor) -> Operator:
+        return Operator(self.data, mean, self.patterns)
+
+    def coupling(self, nmse: Tensor) -> "Model":
+        """(6a): with the rows coupled in which users of that `nmse` (B,) would show. It reads the device."""
+        data = self.data
+        snr = data.row_powers * data.user_powers.sum(1, True) * data.phases.shape[1] / data.noise[:, None]
+        least = (_SHOWS / nmse[:, None]).minimum(_STRONG_SHARE * snr.amax(1, True))
+        strong = ((snr > least) * data.active).flip(1).cumsum(1).flip(1) > 0
+        return self._replace(strong=strong[:, : max(int(strong.sum(1).max()), 1)])
 
 
 class State(NamedTuple):
@@ -113,7 +130,8 @@ class State(NamedTuple):
             return model
         X, phases = distorted(model.data.X, model.data.phases, self.distortions, model.grid)
         span = row_space(X) * model.data.span.flatten(1).any(1)[:, None, None]
-        return model._replace(data=model.data._replace(X=X, phases=phases, span=span))
+        patterns = Patterns.of(phases, search=model.patterns.numbers is not None)
+        return model._replace(data=model.data._replace(X=X, phases=phases, span=span), patterns=patterns)
 
     def is_finite(self) -> Tensor:
         """(B,) whether all of a draw's state is."""
@@ -149,7 +167,7 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
     (slices, R, T), K, L = data.Z.shape, data.X.shape[1], data.phases.shape[1]
     rows, index = data.row_powers, torch.arange(K + R, device=data.Z.device)
     is_user, leading = index < K, index[K:] == K
-    held = grid.simultaneous and K <= _FEW_USERS and data.H_bar is None
+    held = K <= _FEW_USERS and data.H_bar is None
     if data.H_bar is None:
         G = (rows.sqrt() * leading).to(data.Z.dtype)[..., None].expand(-1, -1, L)
         G_var = torch.where(leading, (_AROUND_HELD if held else _AROUND_WAVE) * rows, rows)
@@ -157,8 +175,7 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
         G = data.basis.mH @ data.H_bar
         G_var = (rows - abs2(G).mean(2)).maximum(_AROUND_H_BAR * rows)
     centre = torch.cat((G.new_zeros(slices, K, L), G), 1)
-    most, points = (_BAND_WAVES, grid.size) if grid.simultaneous else (MOST_WAVES, L)
-    waves = max(1, min(most, points // _POINTS_A_WAVE))
+    waves = places_for(grid)
 
     def stacked(of_users: Tensor, of_rows: Tensor) -> Tensor:
         return grid.per_draw(torch.cat((of_users, of_rows), 1))
@@ -203,4 +220,6 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
         misfit=torch.ones_like(data.noise),
         distortions={},
     )
-    return Model(data, grid, centre, present, rules, probes, data.heard, factorises), state
+    return Model(
+        data, grid, centre, present, rules, probes, data.heard, factorises, Patterns.of(data.phases)
+    ), state

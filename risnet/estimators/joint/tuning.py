@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     """One layer's values of `UNTRAINED`, each a tensor without axes, and what a trained schedule sets.
 
     Attributes:
-        solver_steps: of conjugate gradients.
+        solver_steps: of conjugate gradients, which stop sooner after a step that is `negligible`.
         refits: whether the priors are refitted.
         boldness: a factor on `Rules.significance`.
         correction: (denoiser, refitted prior, r, rules) -> a better prior.
@@ -42,6 +42,7 @@ class Tuning(NamedTuple):
     wave_gain: Tensor
     diffuse_gain: Tensor
     solver_steps: int = 8
+    negligible: float = 0.0
     refits: bool = True
     boldness: float = 1.0
     correction: Callable[..., Any] | None = None

@@ -7,7 +7,6 @@ from risnet.core.power import abs2
 from risnet.estimators.held_out import Validation, shows_signal, validation
 from risnet.estimators.joint.conclusion import fitting_of, rough_nmse
 from risnet.estimators.joint.layer import product_of_errors
-from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.noise import Covariance, Thermal
 from risnet.estimators.joint.state import Model, State
 
@@ -18,8 +17,9 @@ _LEFT_OVER = 0.25
 @torch.no_grad()
 def validated(model: Model, state: State) -> Validation:
     """(38): in the slots that are not `model.kept`, the probes' errors say how far off the fit may be."""
-    data = state.distorted(model).data
-    operator, second_order = Operator(data, state.mean), product_of_errors(data, state, state.G_var)
+    model = state.distorted(model)
+    data, operator = model.data, model.operator(state.mean)
+    second_order = product_of_errors(model, state, state.G_var)
     noise = Covariance(data, state.noise, second_order, model.kept)
     errors = operator.jacobian(state.errors * fitting_of(model, state).sqrt()[..., None])
     errors = errors + noise.sample(model.probes.slots * model.kept[:, None, None], model.probes.signatures)

@@ -8,6 +8,7 @@ from torch import Tensor
 from risnet.core.algebra import identity, row_space
 from risnet.core.arrays import Shape
 from risnet.core.power import abs2
+from risnet.core.products import times, times_adjoint
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.noise import signatures_of
@@ -86,7 +87,7 @@ def whole_link(
     span = row_space(signatures * (abs2(signatures).sum(2, True) + 1e-30).rsqrt())
     reflected = reflected - reflected @ span @ span.mH
     energy = illumination(reflected, model.grid.surface) + 1e-9
-    variance, matched = state.noise_var / energy, residual @ reflected.mH / energy[:, None, None]
+    variance, matched = state.noise_var / energy, times_adjoint(residual, reflected) / energy[:, None, None]
     # Several slices know a row better than one can, and the leading row fixes the scaling.
     weak = (abs2(rows).mean(2) < _WEAK * variance[:, None]) & (slices == 1)
     weak = weak & (torch.arange(rows.shape[1], device=rows.device) >= (data.H_bar is None))
@@ -98,8 +99,8 @@ def whole_link(
     frame = beam_frame(bs_shape, basis)
     noise = variance[:, None] * (1 - abs2(frame @ strong).sum(2)).clamp(min=_LEAST_OUTSIDE)
     beams = (frame @ (own + outside(strong, matched)))[:, :, None]
-    beams = by_waves(beams, noise, model.grid.surface, tuning, math.log(M * L), _UPDATES)
-    found, fitted = frame.mH @ beams * (M / len(frame)), abs2(matched @ reflected).sum((1, 2))
+    beams = by_waves(beams, noise, model.grid.surface, tuning, math.log(M * L) + 1, _UPDATES)
+    found, fitted = frame.mH @ beams * (M / len(frame)), abs2(times(matched, reflected)).sum((1, 2))
     overshoot = fitted / (energy * abs2(matched).sum((1, 2)) + 1e-30) / (1 + L / T)
     share = _BLEND * (overshoot / _MOST_OVERSHOOT).clamp(min=1) ** -4
     change = share[:, None, None] * (outside(strong, found) - own)

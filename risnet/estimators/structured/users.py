@@ -132,10 +132,10 @@ class System:
         # With fewer pilots than users only the priors tell the users apart, and the solver needs longer.
         least = 2 * steps if T < K else steps
         if not patient or self.data.phases is None:
-            return sum((step for step, _ in islice(solver, least)), start)
+            return sum((step for step, *_ in islice(solver, least)), start)
         running = torch.ones_like(target.real[:, :1, :, :1])
         for done in range(_ROUND, _MOST_STEPS + 1, _ROUND):
-            moves, gains = zip(*islice(solver, _ROUND), strict=True)
+            moves, _, gains = zip(*islice(solver, _ROUND), strict=True)
             U = U + running * sum(moves)
             if done >= least:
                 running = running * (sum(gains) * self.data.anchor.measured.view(-1, 1, 1, 1) > _GAIN * K * L)

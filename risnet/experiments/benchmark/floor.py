@@ -1,6 +1,7 @@
 """The floor: one iteration's matrix products, with nothing between them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from risnet.estimators.message_passing.loop import advance
 from risnet.estimators.message_passing.module import MessagePassing
 
 _PRODUCTS = {torch.ops.aten.mm.default: torch.mm, torch.ops.aten.bmm.default: torch.bmm}
+_ONEDNN = "mkldnn._linear_pointwise"
 
 
 class Recorder(TorchDispatchMode):
@@ -23,22 +25,29 @@ class Recorder(TorchDispatchMode):
     def __init__(self, once_each: bool = False) -> None:
         super().__init__()
         self.once_each = once_each
-        self._kinds: dict[Any, tuple[Callable[..., Tensor], tuple[Tensor, ...], Tensor]] = {}
+        self._kinds: dict[Any, Callable[[], Tensor]] = {}
         self._order: list[Any] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if func in _PRODUCTS:
-            key = tuple((x.shape, x.stride(), x.dtype) for x in args) if self.once_each else len(self._order)
+        if func in _PRODUCTS or str(func).startswith(_ONEDNN):
+            key = (
+                tuple((x.shape, x.stride(), x.dtype) for x in args[:2])
+                if self.once_each
+                else len(self._order)
+            )
             if key not in self._kinds:
-                self._kinds[key] = _PRODUCTS[func], args, torch.empty_like(result)
+                self._kinds[key] = (
+                    partial(_PRODUCTS[func], *args, out=torch.empty_like(result))
+                    if func in _PRODUCTS
+                    else partial(func, *args)
+                )
             self._order.append(key)
         return result
 
     def repeat(self) -> None:
         for key in self._order:
-            product, operands, out = self._kinds[key]
-            product(*operands, out=out)
+            self._kinds[key]()
 
 
 def products_alone(problem: AnyProblem) -> Callable[[], None]:

@@ -1,23 +1,23 @@
-"""The joint estimator's time for a draw, beside its matrix products, and against L and T."""
+"""The joint estimator's time for a draw with its verdict: beside its matrix products, and on all threads."""
 
 from functools import partial
 from typing import NamedTuple
 
 import torch
 
+from risnet.checks.batches import judged_chunks
+from risnet.checks.trust import judged
+from risnet.core.devices import threads
 from risnet.core.metrics import decibels, score
 from risnet.estimators.joint.module import Joint
 from risnet.experiments.benchmark.floor import Recorder
-from risnet.experiments.benchmark.sizes import Size
+from risnet.experiments.benchmark.sizes import Size, pilots_alone
 from risnet.experiments.benchmark.timing import interleaved
 
-# (ris_shape, T): with the default settings; and at a fixed depth, up to ten times the usual L and T.
-USUAL = (((8, 8), 256), ((16, 16), 512), ((32, 32), 1024))
-SCALING = (
-    *((shape, 512) for shape in ((16, 16), (32, 16), (32, 32), (64, 40))),
-    *(((16, 16), T) for T in (1024, 2048, 5120)),
-)
-SCALING_LAYERS = 10
+# The arguments of `pilots_alone`, which run with the default settings.
+USUAL = (((8, 8), 256), ((16, 16), 512), ((32, 32), 1024), ((32, 32), 1024, 8, True))
+# The batch that threads share: its size, and its draws for each thread.
+BATCH, DRAWS_A_THREAD = ((16, 16), 512), 16
 
 
 class Timing(NamedTuple):
@@ -25,6 +25,8 @@ class Timing(NamedTuple):
 
     ris_shape: tuple[int, int]
     T: int
+    K: int
+    rounds: bool
     layers: float
     error_db: float
     seconds: float
@@ -33,19 +35,26 @@ class Timing(NamedTuple):
 
 def timing(size: Size, estimator: Joint, device: torch.device, repeats: int) -> Timing:
     """The best of `repeats` rounds, each of which times the estimator and then its products."""
-    problem, truth = size.sample(device)
+    (problem, truth), x = size.sample(device), size.scenario
     problem, draws = problem._replace(noise_var=None), len(problem.Y)
-    with Recorder(once_each=True) as recorder:
+    # Without gradients it would run in inference mode, where a product is not yet split into its kernels.
+    with torch.enable_grad(), Recorder(once_each=True) as recorder:
         result = estimator(problem)
-    taken, floor = (
-        x / draws for x in interleaved([partial(estimator, problem), recorder.repeat], device, repeats)
-    )
+    works = [lambda: judged(problem, estimator(problem), estimator), recorder.repeat]
+    taken, floor = (seconds / draws for seconds in interleaved(works, device, repeats))
     error_db = float(decibels(score(result.means, truth, result.subcarriers)["cascade"].mean()))
-    return Timing(
-        size.scenario.ris_shape,
-        size.scenario.T,
-        float(result.iterations.double().mean()),
-        error_db,
-        taken,
-        floor,
-    )
+    layers, rounds = float(result.iterations.double().mean()), getattr(x, "rounds", False)
+    return Timing(x.ris_shape, x.T, x.K, rounds, layers, error_db, taken, floor)
+
+
+def by_threads(count: int, repeats: int) -> dict[int, float]:
+    """The seconds a draw of a batch, as `risnet estimate` runs it on one thread and on `count`."""
+    draws, cpu = DRAWS_A_THREAD * count, torch.device("cpu")
+    problem = pilots_alone(*BATCH).sample(cpu, draws).problem._replace(noise_var=None)
+
+    def work(used: int) -> None:
+        with threads(used):
+            list(judged_chunks(Joint(), problem))
+
+    taken = interleaved([partial(work, 1), partial(work, count)], cpu, repeats)
+    return {1: taken[0] / draws, count: taken[1] / draws}

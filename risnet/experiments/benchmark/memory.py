@@ -10,13 +10,21 @@ from typing import Any, NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
+from risnet.checks.trust import judged
 from risnet.core.devices import keep_freed_memory, threads
 from risnet.core.metrics import score
 from risnet.core.trees import leaves, map_tensors
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
-from risnet.experiments.benchmark.sizes import SIZES, SUBCARRIERS
+from risnet.experiments.benchmark.sizes import (
+    LARGEST,
+    SCALING,
+    SCALING_LAYERS,
+    SIZES,
+    SUBCARRIERS,
+    pilots_alone,
+)
 from risnet.experiments.benchmark.timing import plain_run, seconds
 
 # Against the subcarriers, each draw runs about as many layers as the stopping rule takes.
@@ -25,13 +33,24 @@ _STATUS = Path("/proc/self/status")
 
 
 class Case(NamedTuple):
-    """`mode` is algorithm1, compiled, training, structured, joint or numpy. `subcarriers` is F."""
+    """`mode` is algorithm1, compiled, training, structured, joint or numpy. `subcarriers` is F.
+
+    `shape` holds arguments of `pilots_alone`, in place of the size's own.
+    """
 
     size: str
     mode: str
     draws: int
     layers: int
     subcarriers: int | None = None
+    shape: tuple[Any, ...] | None = None
+
+    @property
+    def label(self) -> str:
+        if self.shape is None:
+            return self.mode + f", F = {self.subcarriers}" * bool(self.subcarriers)
+        x = pilots_alone(*self.shape).scenario
+        return "{}, {}x{}, T = {}, K = {}".format(self.mode, *x.ris_shape, x.T, x.K)
 
 
 class Footprint(NamedTuple):
@@ -58,7 +77,7 @@ def _measure(case: Case, device: torch.device, thread_count: int) -> Footprint:
     keep_freed_memory()
     # Repeating a few draws allocates the input and nothing else.
     few = min(case.draws, 16)
-    size = SIZES[case.size]
+    size = SIZES[case.size] if case.shape is None else pilots_alone(*case.shape)
     if case.subcarriers is not None:
         size = size._replace(scenario=replace(size.scenario, subcarriers=case.subcarriers))  # type: ignore[call-arg]
     sample = size.sample(device, few)
@@ -70,7 +89,10 @@ def _measure(case: Case, device: torch.device, thread_count: int) -> Footprint:
     if case.mode == "structured":
         estimator = Structured(case.layers)
     if case.mode == "joint":
-        estimator = Joint(case.layers, tol=0) if case.subcarriers else Joint(case.layers)
+        estimator = (
+            Joint(case.layers, tol=0) if case.layers != size.iterations or case.subcarriers else Joint()
+        )
+        problem = problem._replace(noise_var=None)
     estimator.to(device)
     output = 0
 
@@ -80,6 +102,7 @@ def _measure(case: Case, device: torch.device, thread_count: int) -> Footprint:
             plain_run(problem, case.layers)()
             return
         result = estimator(problem)
+        result = judged(problem, result, estimator) if case.mode == "joint" else result
         output = sum(x.nbytes for x in leaves(result))
         if training:
             sum(error.mean() for error in score(result.means, truth).values()).backward()  # type: ignore[union-attr]
@@ -100,7 +123,8 @@ def cases(size: str, compile: bool) -> list[Case]:
     """What is measured at a size. Fig. 8's also has the scaling with draws and layers, and training."""
     draws, layers = SIZES[size].draws, SIZES[size].iterations
     if size == "joint":
-        return [Case(size, "joint", 1, layers)]
+        scaled = [Case(size, "joint", 1, SCALING_LAYERS, shape=shape) for shape in SCALING]
+        return [Case(size, "joint", 1, layers), *scaled, Case(size, "joint", 1, layers, shape=LARGEST)]
     if size == "ofdm":
         return [Case(size, "joint", 1, _BAND_LAYERS, F) for F in SUBCARRIERS]
     found = [Case(size, "algorithm1", draws, layers)]

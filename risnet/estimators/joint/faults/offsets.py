@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from risnet.core.devices import on_host
 from risnet.core.faults import slot_angles, turned
 from risnet.core.power import abs2
 from risnet.core.significance import by_chance
@@ -36,6 +37,8 @@ def jumps(evidence: Evidence) -> Tensor:
     """(B S, K) the further offset at which the leading row's innovation holds a wave of a user, or 0."""
     data, grid, b = evidence.data, evidence.grid, evidence.innovations[:, :1]
     time, grid = slot_angles(b), grid if grid.simultaneous else grid.surface
+    if on_host(b) and not bool((evidence.errors > _LOST).any()):
+        return torch.zeros_like(evidence.errors)
     if grid.simultaneous:  # Under so few patterns, a fitted wave leaves side lobes at all other offsets.
         b = (data.Z - data.Z @ data.span @ data.span.mH)[:, :1]
     tried = torch.arange(-_MOST_TURNS * _STEPS, _MOST_TURNS * _STEPS + 1).to(time) / (_STEPS * len(time))

@@ -8,6 +8,7 @@ from torch import Tensor
 from risnet.core.algebra import eigen, identity, inverse
 from risnet.core.faults import ORDERS, harmonics, responded
 from risnet.core.power import abs2
+from risnet.core.products import times
 from risnet.core.significance import by_chance
 from risnet.estimators.joint.faults.evidence import Evidence
 from risnet.estimators.joint.grid import Grid
@@ -45,12 +46,14 @@ def states_of(phases: Tensor) -> Tensor:
 
 def _scores(evidence: Evidence) -> Tensor:
     """(B, 8) D^H b for each harmonic, over all of a draw's slices."""
-    grid, phases, U, G = evidence.grid, evidence.nominal, evidence.operator.U, evidence.operator.G
-    cascades = (G[:, :, None] * U[:, None]).flatten(1, 2)
-    pulls = (evidence.innovations[:, :, None].conj() * evidence.data.X[:, None]).flatten(1, 2)
+    grid, patterns, U, G = evidence.grid, evidence.operator.patterns, evidence.operator.U, evidence.operator.G
+    cascades, phases = (G[:, :, None] * U[:, None]).flatten(1, 2), patterns.distinct(evidence.nominal)
+    pulls = patterns.summed(
+        (evidence.innovations[:, :, None].conj() * evidence.data.X[:, None]).flatten(1, 2)
+    )
     if len(phases) == 1:  # One product then serves all slices.
         cascades, pulls = (x.reshape(-1, grid.slices * x.shape[1], x.shape[2]) for x in (cascades, pulls))
-    pulled = cascades.mT @ pulls
+    pulled = times(cascades.mT, pulls)
     scores = torch.stack([(pulled * x).sum((1, 2)) for x in harmonics(phases)], 1).conj()
     return scores.view(len(U) // grid.slices, -1, len(ORDERS)).sum(1)
 
