@@ -29,7 +29,9 @@ from risnet.estimators.joint.state import is_small
 from risnet.estimators.joint.tuning import UNTRAINED, Tuning
 
 # Entries of a chunk's largest arrays: what suits a core's cache, and what fills a GPU.
-_CHUNK_ENTRIES = {"cpu": 2**20, "other": 2**24}
+_CHUNK_ENTRIES = {"cpu": 5 * 2**17, "other": 2**24}
+# An entry of a band counts as so many, since its draws in one chunk no longer share a product's phases.
+_BAND_WEIGHT = 5
 
 
 class Joint(Estimator):
@@ -91,6 +93,7 @@ class Joint(Estimator):
         M, L, K, T = sizes_of(problem)
         factors = K * L * max(K * L, T, min(M, L) * L) // 4 * (is_small(K, L) and band_of(problem) is None)
         entries = ((L + M) * T + M * L + factors) * subcarriers_in(problem)
+        entries *= _BAND_WEIGHT if band_of(problem) else 1
         return max(1, _CHUNK_ENTRIES["cpu" if on_host(problem.Y) else "other"] // entries)
 
     def untrained(self) -> Estimator:

@@ -14,7 +14,7 @@ from risnet.estimators.joint.spherical import CurvedSurface
 # Beside a wave of the prior, a new one's precision is at least this share of its own, or it would be a copy.
 _DISTINCT = 0.05
 # So many points of the fine grid are judged exactly.
-_SHORT_LIST = 4
+_SHORT_LIST = 16
 # Over a band, so many delays are tried, from half a bin before the best one to half a bin after it.
 _DELAYS = 4
 # A wave is likelier at a delay that has diffuse power. Its odds are these two: a factor on that power over

@@ -14,8 +14,9 @@ _ROUNDING = 1e-6
 
 
 def _taken(x: Tensor, index: Tensor) -> Tensor:
-    """(B, rows, n) the columns `index` (B|1, n) of x."""
-    return x.gather(2, index[:, None].expand(*x.shape[:2], -1))
+    """(B, rows, n) the columns `index` (B|1, n) of x (B|1, rows, any)."""
+    shape = max(len(x), len(index)), x.shape[1], -1
+    return x.expand(shape).gather(2, index[:, None].expand(shape))
 
 
 def _a_slot_of(numbers: Tensor, Q: int) -> Tensor:
