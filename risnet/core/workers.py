@@ -63,7 +63,7 @@ def in_workers(work: Callable[[Piece], Result], pieces: Sequence[Piece], count: 
                 raise outcome
             yield outcome
     except RuntimeError as error:
-        if "Killed" in str(error):  # As by the system, for want of memory.
+        if "Killed" in f"{error} {error.__cause__}":  # As by the system, for want of memory.
             raise MemoryError from error
         raise
     finally:  # The loader would wait for the pieces that are under way.

@@ -257,6 +257,12 @@ CASES = {
         2,
         mend=False,
     ),
+    "16x16, T = 256": estimated(
+        TracedScenario(ris_shape=(16, 16), T=256, inverse_noise_db=12), 6, mend=False
+    ),
+    "16x16, 5 dB": estimated(
+        TracedScenario(ris_shape=(16, 16), T=256, inverse_noise_db=5, site="cars_blocked"), 3, mend=False
+    ),
     "Haghshenas": of_peer("haghshenas_T128"),
     "dense": estimated(DENSE, 10, mend=False),
     "dense, gain errors": estimated(

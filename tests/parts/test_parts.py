@@ -16,7 +16,10 @@ from cases import CASES
 import risnet
 from risnet.estimators.anchor import anchor
 from risnet.estimators.joint.ambiguity import log_det_gradient
+from risnet.estimators.joint.direct_path import DirectPath
 from risnet.estimators.joint.faults.interferers import restored
+from risnet.estimators.joint.grid import Grid
+from risnet.estimators.joint.state import Model
 from risnet.estimators.joint.tuning import UNTRAINED
 from risnet.estimators.joint.validation import validated
 from risnet.estimators.joint.weak_paths import whole_link
@@ -67,6 +70,14 @@ def without_floor(Y, X, phases, F):
     return unknown, unknown < 0
 
 
+def as_hoped(model, nmse, coupling=Model.coupling):
+    return coupling(model, nmse.clamp(max=0.005))
+
+
+def without_support(term, *arguments, refit=DirectPath.refit):
+    return refit(term, *arguments[:3], Grid(*arguments[3].axes))
+
+
 def untrained(**changes):
     return {"tuning.UNTRAINED": UNTRAINED | changes}
 
@@ -86,6 +97,7 @@ PARTS = {
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),
     "frequencies off the grid, (15)": Part(untrained(frequency_step=0), "sparse, 32x1"),
     "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
+    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "further sites, 25 dB"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
     "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "three paths"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
@@ -147,6 +159,13 @@ PARTS = {
     "faults: bursts by the innovations": Part(
         {"faults.gaps.unexplained": lambda Z, *_: Z[:, 0].isnan()}, "bursts, one antenna"
     ),
+    "frugal: rows coupled by the tested error, (6a)": Part(
+        {"state.Model.coupling": as_hoped}, "16x16, T = 256"
+    ),
+    "frugal: and by their share": Part({"state._STRONG_SHARE": 0.999}, "16x16, 5 dB"),
+    "frugal: the users' errors as a weak row's noise": Part(
+        {"layer.padded": lambda x, R: x.new_ones(1, R)}, "16x16, T = 256"
+    ),
     "near: a search over curvatures, (44)": Part({"spherical._NEAREST": float("inf")}, "near line"),
     "near: focusing a new wave": Part({"spherical._FOCUSING": 0}, "Haghshenas"),
     "near: the price of its coefficients": Part({"new_waves._COEFFICIENT": 0}, "near 24x24"),
@@ -158,6 +177,7 @@ PARTS = {
         {"weak_paths.illumination": lambda x, _: x.abs().square().sum(2).mean(1)}, "Demir"
     ),
     "dense: a low start for weak paths": Part({"weak_paths.peak_of": lambda _: 1}, "Demir, random"),
+    "dense: doubt of a first direct path": Part({"direct_path.DirectPath.refit": without_support}, "Demir"),
     "band: the noise from the delay profile": Part(
         {".estimators.rank._by_delay": without_floor}, "band, one antenna"
     ),
