@@ -2,6 +2,7 @@
 
 import runpy
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -39,13 +40,13 @@ def measures(result, truth):
     return errors | {"prediction": gaps.abs(), "optimism": gaps}
 
 
-def estimated(scenario, draws, protocol=None, told=None, **options):
+def estimated(scenario, draws, protocol=None, told=None, build=risnet.Joint, **options):
     """`told` replaces fields of the problem."""
 
     def run(seed):
         design = protocol and protocol.design(scenario.M, scenario.L, scenario.K, scenario.T)
         problem, truth = single(scenario.sample(draws, seed, design=design))
-        return measures(risnet.Joint(**options)(problem._replace(noise_var=None, **told or {})), truth)
+        return measures(build(**options)(problem._replace(noise_var=None, **told or {})), truth)
 
     return run
 
@@ -199,6 +200,7 @@ STILL = {"phases": "constant"}
 
 CASES = {
     "usual": estimated(TracedScenario(), 10),
+    "usual, general": estimated(TracedScenario(), 10, build=partial(risnet.load_checkpoint, "general")),
     "0 dB": estimated(TracedScenario(inverse_noise_db=0), 10),
     "-15 dB": estimated(TracedScenario(inverse_noise_db=-15), 10),
     "35 dB": estimated(TracedScenario(inverse_noise_db=35, M=16), 6),
@@ -260,8 +262,12 @@ CASES = {
     "16x16, T = 256": estimated(
         TracedScenario(ris_shape=(16, 16), T=256, inverse_noise_db=12), 6, mend=False
     ),
-    "16x16, 5 dB": estimated(
-        TracedScenario(ris_shape=(16, 16), T=256, inverse_noise_db=5, site="cars_blocked"), 3, mend=False
+    "16x16, rich": estimated(
+        RicianScenario(
+            M=32, K=8, T=256, ris_shape=(16, 16), inverse_noise_db=76, phases="random", give_H_bar=False
+        ),
+        3,
+        mend=False,
     ),
     "Haghshenas": of_peer("haghshenas_T128"),
     "dense": estimated(DENSE, 10, mend=False),

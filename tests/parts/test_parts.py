@@ -97,9 +97,9 @@ PARTS = {
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),
     "frequencies off the grid, (15)": Part(untrained(frequency_step=0), "sparse, 32x1"),
     "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
-    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "further sites, 25 dB"),
+    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "35 dB"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
-    "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "three paths"),
+    "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "usual, general"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
     "the cap of 1.5 on a shape": Part({"diffuse._PEAK": NEVER}, "sparse, 32x1"),
     "the cap of 3 on a bin's change": Part({"diffuse._GROWTH": NEVER}, "sparse, 32x1"),
@@ -109,7 +109,7 @@ PARTS = {
     "rescaling as a factor, (20)": Part({"ambiguity.rescaling": lambda U, *_: 0 * U[:, :1]}, "Chen"),
     "the trust region, (20)": Part({"ambiguity._MOST_PRODUCT": NEVER}, "Wang"),
     "the bound on the power, (21)": Part({"layer._MOST_POWER": 1e30}, "soak", "broken"),
-    "variances weighted by the link, (22)": Part({"layer.as_seen": lambda x, G: x.mean(2)}, "three paths"),
+    "variances weighted by the link, (22)": Part({"layer.as_seen": lambda x, G: x.mean(2)}, "Chen"),
     "the cap on the direct path's growth, (24)": Part({"direct_path._GROWTH": 1e20}, "DFT patterns"),
     "a direct path outside the rows": Part(
         {"direct_path.shows_outside": lambda *_: False}, "weak direct path", "H_direct"
@@ -162,10 +162,7 @@ PARTS = {
     "frugal: rows coupled by the tested error, (6a)": Part(
         {"state.Model.coupling": as_hoped}, "16x16, T = 256"
     ),
-    "frugal: and by their share": Part({"state._STRONG_SHARE": 0.999}, "16x16, 5 dB"),
-    "frugal: the users' errors as a weak row's noise": Part(
-        {"layer.padded": lambda x, R: x.new_ones(1, R)}, "16x16, T = 256"
-    ),
+    "frugal: and by their share": Part({"state._STRONG_SHARE": 0.999}, "16x16, rich"),
     "near: a search over curvatures, (44)": Part({"spherical._NEAREST": float("inf")}, "near line"),
     "near: focusing a new wave": Part({"spherical._FOCUSING": 0}, "Haghshenas"),
     "near: the price of its coefficients": Part({"new_waves._COEFFICIENT": 0}, "near 24x24"),

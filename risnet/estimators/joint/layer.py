@@ -12,7 +12,7 @@ from risnet.estimators.joint import ambiguity, solvers
 from risnet.estimators.joint.denoisers import Denoiser
 from risnet.estimators.joint.faults.distortions import no_distortions
 from risnet.estimators.joint.faults.evidence import Distortion, Evidence, precisions_of, signals_of
-from risnet.estimators.joint.measurement import Operator, padded
+from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.noise import Covariance, misfit_of
 from risnet.estimators.joint.state import Model, State
 from risnet.estimators.joint.tuning import Tuning
@@ -42,11 +42,7 @@ def product_of_errors(model: Model, state: State, link: Tensor) -> Tensor:
 def linearisation_error(model: Model, state: State, gain: Tensor) -> Tensor:
     """(7). It is large at first, so the fit tightens only as fast as the channels are learned."""
     softening = 0 if model.factorises else _BAND_SOFTENING if model.grid.simultaneous else _SOFTENING
-    powers = model.data.row_powers
-    counted = softening * powers
-    if model.strong is not None:
-        counted = counted.where(padded(model.strong, powers.shape[1]), powers)
-    return product_of_errors(model, state, gain * state.G_var + counted)
+    return product_of_errors(model, state, gain * state.G_var + softening * model.data.row_powers)
 
 
 def tilt_of(model: Model, state: State, energy: Tensor) -> Tensor:

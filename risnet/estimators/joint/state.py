@@ -33,7 +33,7 @@ _PROBES_OF_FACTORS = 16
 _UNSEEN = 0.6
 # The first prior variance around the leading row's plane wave, and around H_bar, as shares of their power.
 _AROUND_WAVE, _AROUND_H_BAR = 0.3, 0.1
-# So few users cannot be told from the leading row, which is then held with next to no variance.
+# Over a band, so few users cannot be told from the leading row, which is then held with next to no variance.
 _FEW_USERS, _AROUND_HELD = 1, 1e-6
 # A row is coupled if the users' errors in it are above this share of the noise, or if its SNR is above this
 # share of the best row's.
@@ -167,7 +167,7 @@ def start(data: Reduced, grid: Grid, probes: Probes | None = None) -> tuple[Mode
     (slices, R, T), K, L = data.Z.shape, data.X.shape[1], data.phases.shape[1]
     rows, index = data.row_powers, torch.arange(K + R, device=data.Z.device)
     is_user, leading = index < K, index[K:] == K
-    held = K <= _FEW_USERS and data.H_bar is None
+    held = grid.simultaneous and K <= _FEW_USERS and data.H_bar is None
     if data.H_bar is None:
         G = (rows.sqrt() * leading).to(data.Z.dtype)[..., None].expand(-1, -1, L)
         G_var = torch.where(leading, (_AROUND_HELD if held else _AROUND_WAVE) * rows, rows)
