@@ -2,7 +2,6 @@
 
 import runpy
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,13 +39,13 @@ def measures(result, truth):
     return errors | {"prediction": gaps.abs(), "optimism": gaps}
 
 
-def estimated(scenario, draws, protocol=None, told=None, build=risnet.Joint, **options):
+def estimated(scenario, draws, protocol=None, told=None, **options):
     """`told` replaces fields of the problem."""
 
     def run(seed):
         design = protocol and protocol.design(scenario.M, scenario.L, scenario.K, scenario.T)
         problem, truth = single(scenario.sample(draws, seed, design=design))
-        return measures(build(**options)(problem._replace(noise_var=None, **told or {})), truth)
+        return measures(risnet.Joint(**options)(problem._replace(noise_var=None, **told or {})), truth)
 
     return run
 
@@ -200,7 +199,6 @@ STILL = {"phases": "constant"}
 
 CASES = {
     "usual": estimated(TracedScenario(), 10),
-    "usual, general": estimated(TracedScenario(), 10, build=partial(risnet.load_checkpoint, "general")),
     "0 dB": estimated(TracedScenario(inverse_noise_db=0), 10),
     "-15 dB": estimated(TracedScenario(inverse_noise_db=-15), 10),
     "35 dB": estimated(TracedScenario(inverse_noise_db=35, M=16), 6),
