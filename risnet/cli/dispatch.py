@@ -64,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if isinstance(error, RuntimeError) and not re.search("out of memory|allocate memory", str(error)):
                 raise
             print(
-                "error: out of memory: use smaller sizes, fewer draws or a smaller estimator.chunk",
+                "error: out of memory: use smaller sizes, fewer draws or threads, or a lower estimator.chunk",
                 file=sys.stderr,
             )
             return 2

@@ -127,7 +127,7 @@ def _keep(finished: Estimate, assembled: Assembled, output: Path, settings: Conf
 
 
 def saved(parts: Iterable[Estimate], assembled: Assembled, output: Path, settings: Config) -> Estimate:
-    """All `parts` as one result, which is written. If it is interrupted, the finished ones are."""
+    """All `parts` as one result, which is written. On a signal or no memory, the finished ones are."""
     finished: list[Estimate] = []
     try:
         finished.extend(parts)
@@ -136,6 +136,10 @@ def saved(parts: Iterable[Estimate], assembled: Assembled, output: Path, setting
     except Interrupted as error:
         if finished:
             error.kept = _keep(concatenate(finished), assembled, output, settings)
+        raise
+    except MemoryError:
+        if finished:
+            warnings.warn(_keep(concatenate(finished), assembled, output, settings), ResultWarning, 1)
         raise
     return result
 

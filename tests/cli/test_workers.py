@@ -3,6 +3,9 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -53,26 +56,42 @@ def test_workers_give_the_result_and_the_warnings_of_one_thread(command, before_
     assert all(distance(two[key], one[key]) < 1e-3 for key in ("H_RB", "H_UR", "iterations", "trusted"))
 
 
-def test_a_refusal_or_a_killed_worker_gives_one_message(refusal, before_each_chunk):
+def test_a_workers_refusal_is_one_message(refusal, before_each_chunk):
     def refuse(_):
         raise risnet.InputError("no such thing")
 
     before_each_chunk(refuse)
     assert refusal(*LINE) == "error: no such thing"
-    before_each_chunk(lambda _: os.kill(os.getpid(), signal.SIGKILL))
-    assert "out of memory" in refusal(*LINE) and not Path("r.npz").exists()
+
+
+def after_the_first_chunk(monkeypatch, before_each_chunk, act):
+    """The other chunks never end."""
+    before_each_chunk(lambda first: first and time.sleep(600))
+    monkeypatch.setattr("tqdm.tqdm.update", lambda *_: threading.Timer(0.2, act).start())
+
+
+def test_a_killed_worker_loses_no_finished_draw(capsys, monkeypatch, before_each_chunk):
+    after_the_first_chunk(monkeypatch, before_each_chunk, lambda: multiprocessing.active_children()[0].kill())
+    assert main(LINE) == 2 and len(np.load("r_partial.npz")["H_UR"]) == 2
+    assert "error: out of memory" in capsys.readouterr().err and not multiprocessing.active_children()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_keeps_the_finished_draws_and_ends_the_workers(
-    capsys, monkeypatch, before_each_chunk, number
-):
-    before_each_chunk(lambda first: first and time.sleep(600))
-    monkeypatch.setattr("tqdm.tqdm.update", lambda *_: signal.setitimer(signal.ITIMER_REAL, 0.2))
-    handler = signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), number))
-    status = main(LINE)
-    signal.signal(signal.SIGALRM, handler)
-    assert status == 128 + number and "the first 2 of 5 draws" in capsys.readouterr().err
-    for worker in multiprocessing.active_children():
-        worker.join(30)
+def test_a_signal_to_all_processes_keeps_the_finished_draws(capsys, monkeypatch, before_each_chunk, number):
+    def signal_all():
+        for process in (*multiprocessing.active_children(), multiprocessing.current_process()):
+            os.kill(process.pid, number)
+
+    after_the_first_chunk(monkeypatch, before_each_chunk, signal_all)
+    assert main(LINE) == 128 + number and "the first 2 of 5 draws" in capsys.readouterr().err
     assert not multiprocessing.active_children()
+
+
+def test_workers_end_with_a_killed_parent():
+    program = (
+        "import os; from risnet.core.workers import in_workers\n"
+        "for _ in in_workers(bytes, [10**6] * 40, 2): os.kill(os.getpid(), 9)"
+    )
+    # This returns only once every process that shares the output has ended.
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
+    assert run.returncode == -signal.SIGKILL and not run.stderr

@@ -16,9 +16,7 @@ from cases import CASES
 import risnet
 from risnet.estimators.anchor import anchor
 from risnet.estimators.joint.ambiguity import log_det_gradient
-from risnet.estimators.joint.direct_path import DirectPath
 from risnet.estimators.joint.faults.interferers import restored
-from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.state import Model
 from risnet.estimators.joint.tuning import UNTRAINED
 from risnet.estimators.joint.validation import validated
@@ -72,10 +70,6 @@ def without_floor(Y, X, phases, F):
 
 def as_hoped(model, nmse, coupling=Model.coupling):
     return coupling(model, nmse.clamp(max=0.005))
-
-
-def without_support(term, *arguments, refit=DirectPath.refit):
-    return refit(term, *arguments[:3], Grid(*arguments[3].axes))
 
 
 def untrained(**changes):
@@ -173,7 +167,6 @@ PARTS = {
         {"weak_paths.illumination": lambda x, _: x.abs().square().sum(2).mean(1)}, "Demir"
     ),
     "dense: a low start for weak paths": Part({"weak_paths.peak_of": lambda _: 1}, "Demir, random"),
-    "dense: doubt of a first direct path": Part({"direct_path.DirectPath.refit": without_support}, "Demir"),
     "band: the noise from the delay profile": Part(
         {".estimators.rank._by_delay": without_floor}, "band, one antenna"
     ),

@@ -69,10 +69,7 @@ class DirectPath(NamedTuple):
         new = (seen - noise * _margin(_FITTED, entries)).clamp(min=0) * entries / expected
         if grid.simultaneous:  # All of it may lie at one delay, where a user's waves could mimic it.
             new = (grid.slices * new).maximum(data.direct)
-        # The quiet rows would deny a path that lies in a loud one. On a dense surface there is always doubt:
-        # its few directions can put that much along the pilots.
-        if grid.support is None:
-            new = new.maximum(_beyond_doubt(data))
+        new = new.maximum(_beyond_doubt(data))  # The quiet rows would deny a path that lies in a loud one.
         return DirectPath(
             new.minimum(_GROWTH * old), (seen > noise * _margin(_REPORTED, entries)) & (self.variance > 0)
         )
