@@ -91,7 +91,7 @@ PARTS = {
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),
     "frequencies off the grid, (15)": Part(untrained(frequency_step=0), "sparse, 32x1"),
     "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
-    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "35 dB"),
+    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "tight clusters"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
     "the cap of 1.5 on a shape": Part({"diffuse._PEAK": NEVER}, "sparse, 32x1"),
@@ -102,7 +102,7 @@ PARTS = {
     "rescaling as a factor, (20)": Part({"ambiguity.rescaling": lambda U, *_: 0 * U[:, :1]}, "Chen"),
     "the trust region, (20)": Part({"ambiguity._MOST_PRODUCT": NEVER}, "Wang"),
     "the bound on the power, (21)": Part({"layer._MOST_POWER": 1e30}, "soak", "broken"),
-    "variances weighted by the link, (22)": Part({"layer.as_seen": lambda x, G: x.mean(2)}, "Chen"),
+    "variances weighted by the link, (22)": Part({"layer.as_seen": lambda x, G: x.mean(2)}, "dead elements"),
     "the cap on the direct path's growth, (24)": Part({"direct_path._GROWTH": 1e20}, "DFT patterns"),
     "a direct path outside the rows": Part(
         {"direct_path.shows_outside": lambda *_: False}, "weak direct path", "H_direct"

@@ -94,7 +94,7 @@ def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, fit: Waves | None =
 def at_best_curvature(
     surface: CurvedSurface, score: Tensor, weights: Tensor, usual: Tensor, fit: Waves | None = None
 ) -> Candidate:
-    """(44): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C).
+    """(16), (44): the same for spherical waves and n = 1, at and around the `usual` curvature (B, V, 1, C).
 
     It takes one curvature at a time, or its memory would grow with the square of a line's length.
     """
