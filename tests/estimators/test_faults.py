@@ -210,6 +210,14 @@ def test_a_band_with_phase_noise_and_lost_symbols_is_near_the_sound_one():
     assert mean_db(result, truth)["cascade"] < mean_db(blind(sound), truth)["cascade"] + 2
     assert result.trusted.all() and result.faults.phase_track.any(1).all()
     assert torch.equal(result.faults.lost_slots, ~faulty.Y.any(2)) and result.faults.lost_slots.any()
+    assert not result.faults.element_response.any()
+
+
+@pytest.mark.slow
+def test_a_bands_true_response_is_found_beside_phase_noise():
+    problem, truth = ofdm(2, 1, M=16, T=32, amplitude_dip=0.5, phase_noise_deg=4)
+    result = blind(problem)
+    assert result.faults.element_response.any(1).all() and mean_db(result, truth)["cascade"] < -23
 
 
 @pytest.mark.parametrize("estimator", ["joint", "structured"])

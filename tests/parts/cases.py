@@ -323,9 +323,7 @@ CASES = {
     "jumping phases": tracked(WALK, 4, slice(5, 16), jumping),
     "jumping phases, first blocks": tracked(WALK, 6, slice(1, 6), jumping),
     "new oscillator": tracked(replace(WALK, phase_jumps=True), 2, slice(9, 13)),
-    "all users new, traced": tracked(
-        TracedScenario(K=4, T=40, sequence="motion"), 4, slice(13, 20), replacing(4)
-    ),
+    "all users new": tracked(WALK, 4, slice(13, 17), replacing(4)),
     "one new user": tracked(WALK, 3, slice(13, 18), replacing(1)),
     "blocked link": tracked(WALK, 10, slice(13, 17), blocking),
     "small site": calibrated(replace(SITE, inverse_noise_db=85), 12, 3, STILL),

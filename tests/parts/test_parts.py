@@ -212,9 +212,7 @@ PARTS = {
     "tracker: the test for a changed link": Part(
         {".sites.changes.link_changed": lambda *_: False}, "blocked link"
     ),
-    "tracker: the test of the misfit": Part(
-        {".sites.changes.surprises": lambda *_: False}, "all users new, traced"
-    ),
+    "tracker: the test of the misfit": Part({".sites.changes.surprises": lambda *_: False}, "all users new"),
     "calibration: a first link from all blocks together": Part(
         {".sites.calibration._well_measured": lambda _: False}, "large site, few slots"
     ),

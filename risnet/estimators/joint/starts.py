@@ -95,6 +95,8 @@ def _outcome(problem: Problem, known: Diagnosis, grid: Grid, course: Course, his
     if not known.distortions:
         # A fit that has gone far wrong has absorbed what the scores would show, but the first layers see it.
         news |= shown | (run.test.ratio > _FAR_WORSE)
+    elif grid.simultaneous:  # There a response seldom shows before the layers are over.
+        news |= anywhere(parts["element_response"]) & ~anywhere(*run.state.distortions["element_response"])
     unsettled, sound = shown & ~run.converged & (course.tol > 0), found.interferers >= known.interferers
     return Outcome(estimate._replace(faults=faults), found, news, unsettled, sound)
 

@@ -58,6 +58,18 @@ def _scores(evidence: Evidence) -> Tensor:
     return scores.view(len(U) // grid.slices, -1, len(ORDERS)).sum(1)
 
 
+def _shared_errors(evidence: Evidence) -> Tensor | int:
+    """(B,) the factor on the scores' variance over a band, whose subcarriers share a symbol's phase error.
+
+    That is measured after the layers. While a phase track settles, a symbol counts as one sample.
+    """
+    S = evidence.grid.slices
+    if not evidence.final:
+        return S
+    score, _, variance = (x[::S, 0] for x in evidence.of_phases(evidence.signals.sum(2, True)))
+    return (score.square().sum(1) / (variance.sum(1) + 1e-30)).clamp(min=1)
+
+
 class Response(NamedTuple):
     """The `coefficients` (B S, 8) of `responded`, which all slices of a draw share."""
 
@@ -77,6 +89,7 @@ class Response(NamedTuple):
             grid.slices * grid.per_draw((sent * x).sum((1, 2))).double() + 1e-30
             for x in (evidence.precision, evidence.power)
         )
+        variance = variance * _shared_errors(evidence) if grid.simultaneous else variance
         gram, score = _gram(phases[:: grid.slices]), _scores(evidence)[..., None].to(torch.complex128)
         old, free = self.coefficients[:: grid.slices, :, None].to(score.dtype), _free(gram)
         # A stronger response would only widen the prior, and run away. So the step keeps its power.
