@@ -17,7 +17,6 @@ from risnet.core.power import abs2
 from risnet.core.problem import Design
 from risnet.core.sampling import complex_normal
 from risnet.core.trees import leaves, select
-from risnet.estimators.joint.tuning import UNTRAINED
 
 # About 15 dB of SNR, with too many unknowns to factorise and too few pilots for a linear estimate.
 SPARSE = {
@@ -222,8 +221,7 @@ def test_every_weight_learns_in_single_precision_and_starts_as_the_default():
         torch.equal(result.history["H_UR"][:, -1], result.H_UR.mean) and result.history["H_RB"].shape[1] == 10
     )
     risnet.score(result.means, truth)["cascade"].log().sum().backward()
-    used = torch.tensor([name != "unused" for name in UNTRAINED])
-    assert estimator.offsets.grad.isfinite().all() and ((estimator.offsets.grad[1:-1] != 0) == used).all()
+    assert estimator.offsets.grad.isfinite().all() and (estimator.offsets.grad[1:-1] != 0).all()
 
 
 class Work(TorchDispatchMode):

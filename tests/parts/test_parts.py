@@ -93,6 +93,7 @@ PARTS = {
     "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
     "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "tight clusters"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
+    "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "Wang"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
     "the cap of 1.5 on a shape": Part({"diffuse._PEAK": NEVER}, "sparse, 32x1"),
     "the cap of 3 on a bin's change": Part({"diffuse._GROWTH": NEVER}, "sparse, 32x1"),

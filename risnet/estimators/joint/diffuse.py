@@ -53,6 +53,12 @@ def group_shape(energy: Tensor, count: Tensor, grid: Grid, groups: Tensor, tunin
     return (groups.mT @ (target * (energy / count).clamp(max=_PEAK))).clamp(min=1e-6)
 
 
+def own_shape(energy: Tensor, count: Tensor, grid: Grid, tuning: Tuning) -> Tensor:
+    """(18): (B, V, N) how each vector departs from its group's shape, in units of which `energy` is."""
+    pseudo = tuning.group_shrinkage * (count.mean(-1, True) + 1)
+    return ((grid.smooth(energy) + pseudo) / (grid.smooth(count) + pseudo)).clamp(max=_PEAK)
+
+
 def delay_profile(energy: Tensor, count: Tensor) -> Tensor:
     """(37): (B, V, S, 1) each vector's own delay profile, from (B, V, S, L) in units of its level."""
     energy, count = energy.sum(3, True), count.sum(3, True)
@@ -69,11 +75,12 @@ def refit_diffuse(fit: Waves, r: Tensor, rules: Rules, tuning: Tuning) -> Tensor
     support = old.new_ones(1) if grid.support is None else grid.support
     energy = energy / support
     level = (energy.sum(-1, True) / count.sum(-1, True)).maximum(1e-3 * (old / support).mean(-1, True))
-    energy, count = (x.unflatten(2, (grid.slices, -1)) for x in (energy, count))
+    energy, count, surface = *(x.unflatten(2, (grid.slices, -1)) for x in (energy, count)), grid.surface
     level = level[..., None] * delay_profile(energy / level[..., None], count)
     energy, count = (energy / level).sum(2), count.sum(2)
     shape = group_shape(energy, count, grid, rules.groups, tuning)
-    new = (tuning.diffuse_gain * level * shape[:, :, None]).flatten(2) * support
+    own = own_shape(energy / shape, count, surface, tuning)
+    new = (tuning.diffuse_gain * level * (shape * own)[:, :, None]).flatten(2) * support
     # Where the pilots say nothing the noise is boundless, so the floor stops at the first guess.
     floor = (fit.noise[..., None] * (rules.floor + _FLOOR)).minimum(rules.guess) * support.clamp(max=1)
     return rules.bounded(new.clamp(old / _GROWTH, old * _GROWTH).maximum(floor))

@@ -14,7 +14,7 @@ UNTRAINED = {
     "frequency_step": 0.55,  # The share of the Gauss-Newton step, (15).
     "smoothing": 4.0,  # The weight of a bin's neighbours in a group's spectrum, (18).
     "kronecker_shrinkage": 0.3,  # That of the Kronecker spectrum there, in units of a mean bin.
-    "unused": 1.0,  # It only keeps the place of a number that released checkpoints have.
+    "group_shrinkage": 6.0,  # That of the group's spectrum in a vector's own.
     "wave_gain": 1.0,  # On the waves' powers, (14).
     "diffuse_gain": 0.9,  # On the diffuse spectrum. Below 1, it hands power over to the waves sooner.
 }
@@ -38,7 +38,7 @@ class Tuning(NamedTuple):
     frequency_step: Tensor
     smoothing: Tensor
     kronecker_shrinkage: Tensor
-    unused: Tensor
+    group_shrinkage: Tensor
     wave_gain: Tensor
     diffuse_gain: Tensor
     solver_steps: int = 8
