@@ -17,4 +17,4 @@ estimators: [joint, general, somp, lmmse, joint_4_layers, joint_7_layers, joint_
 parameter: site
 values: [canyon_blocked, canyon_los, cars_blocked, cars_los, munich_blocked, munich_los, room_blocked, room_los,
   square_blocked, square_los]
-draws: 2
+draws: 1

@@ -91,7 +91,7 @@ PARTS = {
     "a lower threshold for a wave to stay, (14)": Part({"waves._HYSTERESIS": 1}, "35 dB"),
     "frequencies off the grid, (15)": Part(untrained(frequency_step=0), "sparse, 32x1"),
     "the other waves in η, (16)": Part({"new_waves._DISTINCT": 1}, "further sites, 25 dB"),
-    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "tight clusters"),
+    "a short list for those": Part({"new_waves._SHORT_LIST": 1}, "35 dB"),
     "the Kronecker spectrum, (18)": Part({"diffuse.kronecker_spectrum": lambda x, *_: 1 + 0 * x}, "35 dB"),
     "a vector's own shape": Part({"diffuse.own_shape": lambda *_: 1}, "Wang"),
     "more shrinkage for a lone vector": Part({"diffuse._ALONE": 0}, "one user", "optimism"),
