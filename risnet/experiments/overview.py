@@ -4,6 +4,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from risnet.experiments import style
 from risnet.experiments.rates import Rate
@@ -95,6 +96,9 @@ def _error_against_time(cells: list[Cell], title: str) -> Figure:
     panel.set(
         xlabel=MEASURES["seconds_per_draw"][0], ylabel=MEASURES["cascade_db"][0], xscale="log", title=title
     )
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter("")
     panel.margins(0.15, 0.1)
     return figure
 
