@@ -56,6 +56,14 @@ def test_workers_give_the_result_and_the_warnings_of_one_thread(command, before_
     assert all(distance(two[key], one[key]) < 1e-3 for key in ("H_RB", "H_UR", "iterations", "trusted"))
 
 
+def test_there_are_no_workers_that_the_memory_could_not_hold(command, monkeypatch, before_each_chunk):
+    one_chunk, seen = 2 * risnet.Joint().work_bytes(risnet.load_problem("p.npz").problem), []
+    monkeypatch.setattr("risnet.checks.batches.host_bytes", lambda: 3 * one_chunk)
+    before_each_chunk(seen.append)
+    command(*LINE)
+    assert seen == [0, 2, 4]
+
+
 def test_a_workers_refusal_is_one_message(refusal, before_each_chunk):
     def refuse(_):
         raise risnet.InputError("no such thing")
@@ -72,7 +80,7 @@ def after_the_first_chunk(monkeypatch, before_each_chunk, act):
 
 def test_a_killed_worker_loses_no_finished_draw(capsys, monkeypatch, before_each_chunk):
     after_the_first_chunk(monkeypatch, before_each_chunk, lambda: multiprocessing.active_children()[0].kill())
-    assert main(LINE) == 2 and len(np.load("r_partial.npz")["H_UR"]) == 2
+    assert main(LINE) == 2 and len(np.load("r_partial.npz")["H_UR"]) == 2 and not Path("r.npz").exists()
     assert "error: out of memory" in capsys.readouterr().err and not multiprocessing.active_children()
 
 

@@ -30,7 +30,7 @@ from risnet.estimators.joint.tuning import UNTRAINED, Tuning
 
 # Entries of a chunk's largest arrays: what suits a core's cache, and what fills a GPU.
 _CHUNK_ENTRIES = {"cpu": 5 * 2**17, "other": 2**24}
-# An entry of a band counts as so many, since its draws in one chunk no longer share a product's phases.
+# An entry of a band counts as so many, since several draws in a chunk need phases for each subcarrier.
 _BAND_WEIGHT = 5
 
 
