@@ -20,6 +20,7 @@ def conjugate_gradients(
     least_curvature: float,
     precondition: Map = lambda x: x,
     memory: int | None = 1,
+    energy: Map | None = None,
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """The steps toward the solution of A x = b, for many systems at once and without end.
 
@@ -35,6 +36,7 @@ def conjugate_gradients(
             that: the steps then carry the same combination of it.
         memory: the earlier directions to conjugate against; None is all. One is enough in exact
             arithmetic, and more keep rounding from growing in an ill-conditioned system.
+        energy: d -> d^H A d, if that is the first half of `apply`. The second then waits for the next step.
 
     Yields:
         The step, its length along the last direction that `apply` was given, and by how much it lowers
@@ -45,9 +47,10 @@ def conjugate_gradients(
         direction = precondition(residual)
         for old, old_image in earlier:
             direction = direction.addcmul(inner(direction, old_image).conj(), old, value=-1)
-        image = apply(direction)
-        curvature, slope = inner(direction, image).real.abs() + least_curvature, inner(direction, residual)
+        curvature = energy(direction) if energy else inner(direction, image := apply(direction))
+        curvature, slope = curvature.real.abs() + least_curvature, inner(direction, residual)
         length = slope / curvature
         yield length * direction, length, (length.conj() * slope).real
+        image = apply(direction) if energy else image
         residual = residual.addcmul(length, image, value=-1)
         earlier.append((direction, image / curvature))

@@ -76,13 +76,14 @@ def turned(x: Tensor, angles: Tensor) -> Tensor:
     return x * torch.complex(angles.cos(), angles.sin())
 
 
-def harmonics(phases: Tensor) -> list[Tensor]:
-    """|phases| exp(j n angle), for each n of `ORDERS`."""
-    unit, found = phases.sgn(), [phases]
+def harmonics(phases: Tensor, weights: Tensor | None = None) -> list[Tensor]:
+    """|phases| exp(j n angle), times any `weights`, for each n of `ORDERS`."""
+    unit, found = phases.sgn(), [phases if weights is None else weights * phases]
     for _ in range(ORDERS[-1] - 1):
         found.append(found[-1] * unit)
+    unit = unit.conj().resolve_conj()
     for _ in range(1 - ORDERS[0]):
-        found.insert(0, found[0] * unit.conj())
+        found.insert(0, found[0] * unit)
     return found
 
 

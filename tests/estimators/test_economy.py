@@ -2,11 +2,12 @@
 
 import pytest
 import torch
+from scipy.linalg import hadamard
 from small import distance, mean_db, rician, single
 
 import risnet
 from risnet.core import products
-from risnet.estimators.joint import iteration, measurement, solvers
+from risnet.estimators.joint import iteration, measurement, solvers, weak_paths
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.measurement import Operator
 from risnet.estimators.joint.noise import Covariance
@@ -62,6 +63,42 @@ def test_recurring_and_real_patterns_are_found(order, one_bit, draws):
     assert distance(patterns.distinct(phases[:1])[0], patterns.columns[0]) < 1e-6
 
 
+def dft(n):
+    return torch.fft.fft(torch.eye(n, dtype=torch.float64))
+
+
+CODEBOOKS = {
+    "DFT": lambda: dft(1024),
+    "part of a DFT": lambda: dft(1024)[:, torch.randperm(1024)[:900]],
+    "oversampled DFT": lambda: dft(2048)[:1024],
+    "planar DFT": lambda: torch.kron(dft(40).contiguous(), dft(24).contiguous()),
+    "Hadamard": lambda: torch.tensor(hadamard(1024)).to(torch.complex128),
+}
+
+
+@pytest.mark.parametrize("codebook", CODEBOOKS)
+def test_codebooks_get_a_fast_transform_unless_one_entry_is_off(codebook):
+    torch.manual_seed(0)
+    phases = single(CODEBOOKS[codebook]()[None].repeat_interleave(2, 2))
+    patterns, (x, y) = Patterns.of(phases, search=True), (single(normal(2, 3, n)) for n in phases.shape[1:])
+    assert patterns.transform is not None
+    assert distance(patterns.applied(x), x @ phases) < 1e-5
+    assert distance(patterns.adjoint(y), y @ phases.mH) < 1e-5
+    phases[0, 100, 6:8] *= 1.001
+    assert Patterns.of(phases, search=True).transform is None
+
+
+def test_a_small_codebook_is_multiplied_out():
+    assert Patterns.of(dft(256)[None], search=True).transform is None
+
+
+def test_beams_without_a_path_are_left_out_of_the_link(monkeypatch):
+    problem, truth = single(SPARSE.sample(3, seed=5))
+    error = mean_db(risnet.Joint()(problem), truth)["cascade"]
+    monkeypatch.setattr(weak_paths, "_DEVIATIONS", -torch.inf)
+    assert error < mean_db(risnet.Joint()(problem), truth)["cascade"] - 0.05
+
+
 def test_patterns_that_nearly_recur_or_need_a_gradient_are_kept_apart():
     phases = normal(1, 40, 6).sgn().repeat(1, 1, 4)
     assert Patterns.of(phases.clone().requires_grad_(), search=True).numbers is None
@@ -86,7 +123,8 @@ def test_a_weak_row_sees_only_its_own_change_and_is_still_solved_for(monkeypatch
     state, zero = start(data, grid)[1], torch.zeros_like(change)
     noise = Covariance(data, state.noise, torch.ones_like(data.Z.real), data.heard)
     prior = state.prior.denoiser(torch.full_like(state.extrinsic_var, 0.02), grid)
-    equations = solvers.Equations(operator, noise, prior, grid, residual, zero, zero)
+    measured = residual + torch.stack((operator.output, 0 * operator.output), 2)
+    equations = solvers.Equations(operator, noise, prior, grid, measured, zero, zero)
     x = score = zero
     for _ in range(60):
         x, score, left = solvers.by_gradients(equations, x, score, 8)

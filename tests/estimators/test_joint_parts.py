@@ -109,7 +109,9 @@ def test_both_solvers_minimise_the_stated_cost(rows):
     data, operator, noise, fit = system(rows)
     V = K + rows
     residual, base, tilt = normal(1, rows, 1, T), normal(1, V, 1, L), normal(1, V, 1, L)
-    equations = solvers.Equations(operator, noise, fit, GRID, residual, base, tilt)
+    equations = solvers.Equations(
+        operator, noise, fit, GRID, residual + operator.output[:, :, None], base, tilt
+    )
     J = equations.forward(torch.eye(V * L, dtype=base.dtype).view(1, V * L, V, L).transpose(1, 2))[
         0
     ].mT.flatten(0, 1)

@@ -63,7 +63,7 @@ class _Sent:
     """The operator and the noise of a direct path that is seen with `weights` (B S, K, 1, 1), or not."""
 
     def __init__(self, weights: Tensor) -> None:
-        self.jacobian = self.adjoint = torch.clone
+        self.jacobian = self.linearised = self.adjoint = torch.clone
         self.strong = None
         self.weigh = weights.mul
 

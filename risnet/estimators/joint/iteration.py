@@ -37,7 +37,7 @@ _HOPED = 0.005
 # From this K L T on, products take enough of the time for frugal layers to repay their loss of 0.2 dB.
 _COSTLY = 2**19
 # Their solver stops after a step of this size for each slot. The degrees of freedom grow with those.
-_NEGLIGIBLE = 0.003
+_NEGLIGIBLE = 0.006
 
 
 class Course(NamedTuple):

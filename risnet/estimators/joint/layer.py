@@ -69,14 +69,14 @@ def solve(
     grid, probes = model.grid, model.probes
     simulated = prior.sample(probes.waves, probes.bins) * model.present[..., None, None]
     base = _beside(grid.to_spectrum(old.mean - model.centre), simulated)
-    residual = _beside(model.data.Z - operator.output, noise.sample(probes.slots, probes.signatures))
+    measured = _beside(model.data.Z, noise.sample(probes.slots, probes.signatures))
     guess, score = prior(old.extrinsic + _beside(torch.zeros_like(base[:, :, 0]), simulated))
     tilt = tuning.log_det_gain * tilt_of(model, old, (guess.conj() * score).real.sum(-1))
     tilt = _beside(tilt, torch.zeros_like(simulated))
-    equations = solvers.Equations(operator, noise, prior, grid, residual, base, tilt)
+    equations = solvers.Equations(operator, noise, prior, grid, measured, base, tilt)
     if model.factorises:
         x, score = solvers.by_factorising(equations)
-        return x, score, noise.weigh(residual - equations.forward(x))
+        return x, score, noise.weigh(equations.left(x))
     more = prior(ambiguity.toward_priors(operator.U, operator.G, tilt - score, prior.precision, grid))
     x, score, left = solvers.by_gradients(
         equations, guess - base + more[0], score + more[1], tuning.solver_steps, tuning.negligible

@@ -26,7 +26,7 @@ def padded(x: Tensor, rows: int) -> Tensor:
 class Operator:
     """(1): Z = G (phases * (U^T X)), at the channels `mean` (B, V, L).
 
-    A layer uses `output`, `jacobian`, `adjoint` and `of_rows`, and nothing else of how Z is made.
+    A layer uses `jacobian`, `linearised`, `adjoint` and `of_rows`, and nothing else of how Z is made.
 
     Args:
         patterns: those of `data.phases`, if they are at hand.
@@ -98,6 +98,11 @@ class Operator:
         if first == V - K:
             return rows
         return torch.cat((rows, times(dG[:, C:].flatten(1, 2), self.reflected).unflatten(1, (-1, n))), 1)
+
+    def linearised(self, change: Tensor) -> Tensor:
+        """`jacobian`, with `output` added to the first of the n. That takes no product of its own."""
+        rows = pad(self.G[:, :, None], (0, 0, 0, change.shape[2] - 1, self.U.shape[1], 0))
+        return self.jacobian(change + rows)
 
     def adjoint(self, residual: Tensor) -> Tensor:
         """That of `jacobian`."""

@@ -24,21 +24,25 @@ _NEGLIGIBLE = 0.01
 class Equations(NamedTuple):
     """(10): minimise |residual - J x|^2 over the noise + (base + x)^H C^-1 (base + x) - 2 Re tilt^H x.
 
-    `residual` is (B S, R, n, T), and `base` and `tilt` are spectra (B, V, n, N). Both ways to solve them
-    return x and the score C^-1 (base + x), as such spectra.
+    The residual is `measured` (B S, R, n, T), less the operator's output in the first of the n. `base` and
+    `tilt` are spectra (B, V, n, N). Both ways to solve them return x and the score C^-1 (base + x) as such.
     """
 
     operator: Operator
     noise: Covariance
     prior: Denoiser
     grid: Grid
-    residual: Tensor
+    measured: Tensor
     base: Tensor
     tilt: Tensor
 
     def forward(self, x: Tensor) -> Tensor:
         """J x."""
         return self.operator.jacobian(self.grid.to_elements(x))
+
+    def left(self, x: Tensor) -> Tensor:
+        """residual - J x."""
+        return self.measured - self.operator.linearised(self.grid.to_elements(x))
 
     def backward(self, residual: Tensor) -> Tensor:
         """J^H times the weighted `residual`."""
@@ -66,7 +70,7 @@ def by_gradients(
     Any other stops after a step that lowers its cost by a `negligible` amount.
     """
     prior, grid, strong, inner = equations.prior, equations.grid, equations.operator.strong, inner_over(1, 3)
-    left = image = equations.residual - equations.forward(x)
+    left = image = equations.left(x)
     residual = equations.backward(left) + equations.tilt - score
     pair, V, coupled = torch.stack((x, score)), x.shape[1], x.shape[1]
     if strong is not None:
@@ -75,18 +79,21 @@ def by_gradients(
         step, image = _step_of_weak_rows(equations, residual * ~strong)
         pair, residual, left = pair + step, residual * strong, left - image
 
-    def apply(direction: Tensor) -> Tensor:
-        nonlocal image
-        image = equations.forward(direction[0, :, :coupled])
-        return padded(equations.backward(image), V) + direction[1]
+    weighted = image
+
+    def energy(direction: Tensor) -> Tensor:
+        nonlocal image, weighted
+        weighted = equations.noise.weigh(image := equations.forward(direction[0, :, :coupled]))
+        return grid.per_draw(inner(image, weighted)) * grid.slices + inner(*direction)
 
     solver = conjugate_gradients(
-        apply,
+        lambda direction: padded(grid.to_spectrum(equations.operator.adjoint(weighted)), V) + direction[1],
         residual,
         lambda pair, residual: inner(pair[0], residual),
         least_curvature=_SOLVED,
         precondition=lambda residual: torch.stack(prior(prior.noise[..., None, None] * residual)),
         memory=None,
+        energy=energy,
     )
     going = torch.ones((), dtype=torch.bool, device=x.device)
     negligible = _NEGLIGIBLE if grid.simultaneous else negligible
@@ -106,9 +113,15 @@ def by_factorising(equations: Equations) -> tuple[Tensor, Tensor]:
     It is for one slice of a small surface, where a problem can be too ill-conditioned for gradients, as
     when a user sends one pilot. It writes out the matrices of (6), and needs a `WavePrior`.
     """
-    operator, noise, prior, grid, residual, base, tilt = equations
+    operator, noise, prior, grid, _, base, tilt = equations
     assert isinstance(prior, Waves)
-    (B, K, L), dtype, pushed = operator.U.shape, base.dtype, equations.backward(residual) + tilt
+    (B, K, L), dtype = operator.U.shape, base.dtype
+    pushed = (
+        equations.backward(
+            equations.measured - pad(operator.output[:, :, None], (0, 0, 0, base.shape[2] - 1))
+        )
+        + tilt
+    )
     U, G, X, phases, base, pushed = (
         x.to(torch.complex128) for x in (operator.U, operator.G, operator.X, operator.phases, base, pushed)
     )

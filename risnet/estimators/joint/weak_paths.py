@@ -25,6 +25,8 @@ _BLEND = 0.7
 _MOST_OVERSHOOT = 1.5
 # A beam sees few scatterers, and each update finds one wave.
 _MOST_WAVES, _UPDATES = 6, 4
+# A beam's power is significant so many standard deviations above that of its noise.
+_DEVIATIONS = 3.0
 # The share of a beam's power that is first taken as diffuse, and the least of its noise that is left to it.
 _DIFFUSE, _LEAST_OUTSIDE = 0.3, 0.02
 
@@ -49,18 +51,27 @@ def by_waves(
     significance: float,
     updates: int,
     diffuse: float = _DIFFUSE,
+    present: Tensor | None = None,
 ) -> Tensor:
     """Beams (B, beams, L), in white `noise` (B, beams), denoised under a `WavePrior` after so many `updates`.
 
     `beams` (B, beams, n, L) has each beam first, and then any others that share its waves. The
-    share `diffuse` of its power is first taken as diffuse.
+    share `diffuse` of its power is first taken as diffuse. Only the beams that are `present` count.
     """
     power, r = grid.per_draw(abs2(beams).mean((2, 3))), grid.to_spectrum(beams)
     prior = WavePrior.white(diffuse * power.maximum(noise) / peak_of(grid), grid, min(updates, _MOST_WAVES))
     rules = Rules.alone(power + noise, significance)
+    rules = rules if present is None else rules._replace(groups=rules.groups * present[:, None])
     for _ in range(updates):
         prior = prior.refit(r, noise, grid, rules, tuning.plain())
     return grid.to_elements(prior.denoiser(noise, grid)(r[:, :, :1])[0][:, :, 0])
+
+
+def _lit(beams: Tensor, noise: Tensor, surface: Grid, significance: float) -> tuple[Tensor, Tensor]:
+    """(B, n) 1 for the beams with a significant bin or power, and their numbers. 0 pads a draw with fewer."""
+    bins = abs2(surface.to_spectrum(beams))[:, :, 0] / noise[..., None]
+    lit = (bins.amax(2) > significance) | (bins.mean(2) > 1 + _DEVIATIONS / surface.size**0.5)
+    return tuple(lit.int().topk(max(int(lit.sum(1).max()), 1)))
 
 
 def illumination(reflected: Tensor, surface: Grid) -> Tensor:
@@ -98,9 +109,11 @@ def whole_link(
 
     frame = beam_frame(bs_shape, basis)
     noise = variance[:, None] * (1 - abs2(frame @ strong).sum(2)).clamp(min=_LEAST_OUTSIDE)
-    beams = (frame @ (own + outside(strong, matched)))[:, :, None]
-    beams = by_waves(beams, noise, model.grid.surface, tuning, math.log(M * L) + 1, _UPDATES)
-    found, fitted = frame.mH @ beams * (M / len(frame)), abs2(times(matched, reflected)).sum((1, 2))
+    beams, surface = (frame @ (own + outside(strong, matched)))[:, :, None], model.grid.surface
+    lit, chosen = _lit(beams, noise, surface, significance := math.log(M * L) + 1)
+    beams, noise = beams.take_along_dim(chosen[..., None, None], 1), noise.gather(1, chosen)
+    beams = by_waves(beams, noise, surface, tuning, significance, _UPDATES, present=lit) * lit[..., None]
+    found, fitted = frame[chosen].mH @ beams * (M / len(frame)), abs2(times(matched, reflected)).sum((1, 2))
     overshoot = fitted / (energy * abs2(matched).sum((1, 2)) + 1e-30) / (1 + L / T)
     share = _BLEND * (overshoot / _MOST_OVERSHOOT).clamp(min=1) ** -4
     change = share[:, None, None] * (outside(strong, found) - own)

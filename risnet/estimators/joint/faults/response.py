@@ -54,7 +54,7 @@ def _scores(evidence: Evidence) -> Tensor:
     if len(phases) == 1:  # One product then serves all slices.
         cascades, pulls = (x.reshape(-1, grid.slices * x.shape[1], x.shape[2]) for x in (cascades, pulls))
     pulled = times(cascades.mT, pulls)
-    scores = torch.stack([(pulled * x).sum((1, 2)) for x in harmonics(phases)], 1).conj()
+    scores = torch.stack([x.sum((1, 2)) for x in harmonics(phases, pulled)], 1).conj()
     return scores.view(len(U) // grid.slices, -1, len(ORDERS)).sum(1)
 
 
