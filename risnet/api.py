@@ -15,19 +15,20 @@ from risnet.checks.surface import swapped_sides
 from risnet.checks.trust import judged
 from risnet.control.rate import check_snr
 from risnet.control.search import Configuration, configuration
+from risnet.core.cascade import with_factors
 from risnet.core.devices import resolve_device
 from risnet.core.errors import InputError, ResultWarning, check_count, check_number
 from risnet.core.estimate import Estimate
 from risnet.core.problem import AnyProblem, band_of
 from risnet.core.trees import map_tensors, move
-from risnet.estimators.adapter import as_estimator
+from risnet.estimators.adapter import as_estimator, evaluating
 from risnet.estimators.base import Estimator, narrowband
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.message_passing.scaling import suits_algorithm1
 from risnet.estimators.structured.module import Structured
 from risnet.io.assemble import from_arguments
-from risnet.io.checkpoints import load_checkpoint
+from risnet.io.checkpoints import check_kind, load_checkpoint
 from risnet.io.downlink import arrays_of, check_weights, downlink
 from risnet.sites.calibration import calibrated, doubts, needing_phases
 from risnet.sites.files import as_site, with_site
@@ -36,6 +37,7 @@ from risnet.sites.site import Site
 # The names of conf/estimator. A test holds the two equal.
 ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "algorithm1": MessagePassing,
+    "cnn": baselines.ConvDenoiser,
     "concatenated_lr": baselines.ConcatenatedLR,
     "exact": baselines.ExactPosterior,
     "joint": Joint,
@@ -96,10 +98,11 @@ def _chosen(
     if not isinstance(name, str) or name not in ESTIMATORS:
         raise InputError(f"unknown estimator {name!r}: choose from {', '.join(ESTIMATORS)}")
     if checkpoint is None:
-        return ESTIMATORS[name]()
+        return ESTIMATORS[name]().to(problem.Y.device)
+    trained = load_checkpoint(checkpoint)
     if name != "unfolded":
-        raise InputError("checkpoint= needs estimator=unfolded, which loads any trained estimator")
-    return load_checkpoint(checkpoint)
+        check_kind(trained.kind, ESTIMATORS[name]().kind)
+    return trained.to(problem.Y.device)
 
 
 def estimate(
@@ -114,7 +117,7 @@ def estimate(
     site: Site | str | Path | None = None,
     **arrays: Any,
 ) -> Estimate:
-    """Estimate the channels, without gradients. The arrays are those of `make_problem`.
+    """Estimate the channels, in eval mode without gradients. The arrays are those of `make_problem`.
 
     The result has an axis of draws if any array has one. It says which draws are `trusted`, and a
     `ResultWarning` tells of the others.
@@ -123,7 +126,7 @@ def estimate(
         estimator: a name, such as "joint", "structured" or "unfolded", or a module. None is
             "algorithm1", or "joint" without H_bar, with phases or with subcarriers.
         checkpoint: trained weights to use.
-        device: where to compute and return; None is the device of Y.
+        device: where to compute and return; None is the device of Y. A module that is given is not moved.
         site: what `calibrate` returned, or its file. It supplies H_bar and the geometry.
     """
     arrays = {
@@ -138,7 +141,7 @@ def estimate(
     chosen = _chosen(problem, estimator, checkpoint)
     if chosen.oracle:
         raise InputError("an oracle needs the true H_RB: call the module on a problem that has it as H_bar")
-    with torch.no_grad():
+    with evaluating(chosen):
         result = judged(problem, chosen(problem), chosen)
     for concern in (*concerns(problem, result).values(), *swapped_sides(problem, result)):
         warnings.warn(concern, ResultWarning, stacklevel=2)
@@ -178,7 +181,7 @@ def calibrate(
 
 def judge(problem: AnyProblem, estimate: Estimate, estimator: nn.Module | None = None) -> Estimate:
     """What a module returned for `problem`, with `trusted` and `reason`. `estimator` is that module."""
-    return judged(problem, estimate, None if estimator is None else as_estimator(estimator))
+    return judged(problem, with_factors(estimate), None if estimator is None else as_estimator(estimator))
 
 
 def check_link_options(power: Any, bits: Any, prefix: str = "") -> None:

@@ -1,5 +1,6 @@
 """The estimators that the paper, and the literature around it, compare with."""
 
+from risnet.estimators.baselines.cnn import ConvDenoiser
 from risnet.estimators.baselines.exact import ExactPosterior
 from risnet.estimators.baselines.lmmse import CascadeLMMSE
 from risnet.estimators.baselines.on_off import OnOff
@@ -13,6 +14,7 @@ from risnet.estimators.baselines.three_phase import ThreePhase
 __all__ = [
     "CascadeLMMSE",
     "ConcatenatedLR",
+    "ConvDenoiser",
     "ExactPosterior",
     "OnOff",
     "Oracle",

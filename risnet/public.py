@@ -17,7 +17,7 @@ from risnet.estimators.base import Estimator
 from risnet.estimators.joint.module import Joint
 from risnet.estimators.message_passing.module import MessagePassing
 from risnet.estimators.structured.module import Structured
-from risnet.io.checkpoints import load_checkpoint
+from risnet.io.checkpoints import load_checkpoint, save_checkpoint
 from risnet.io.files import load_problem, save_problem, save_result
 from risnet.io.path_table import ray_traced_scenario
 from risnet.io.recorded import file_scenario
@@ -62,6 +62,7 @@ __all__ = [
     "make_problem",
     "ray_traced_scenario",
     "replica_bound",
+    "save_checkpoint",
     "save_problem",
     "save_result",
     "save_site",

@@ -63,6 +63,18 @@ class Products(TorchDispatchMode):
         return function(*arguments, **(options or {}))
 
 
+@pytest.mark.parametrize("name", ["rician_structured", "general"])
+def test_trained_weights_and_their_verdict_avoid_reduced_products_too(name):
+    problem = single(rician(2, T=40, phases="random").problem)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Products() as reduced:
+            risnet.estimate(**problem._asdict(), checkpoint=name)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert reduced.dtypes == {torch.float64}
+
+
 def test_reduced_products_are_avoided_without_touching_the_setting():
     with Products() as usual:
         plain = run("algorithm1")

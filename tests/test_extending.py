@@ -59,6 +59,14 @@ def test_a_scenario_outside_the_package_gives_problems_that_follow_the_model():
     assert float(noise.abs().square().mean()) == pytest.approx(0.1, rel=0.1)
 
 
+def test_the_loop_of_ones_own_fine_tunes_general(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```py\n(.*?)```", PAGE, re.DOTALL)
+    exec(code.replace("400", "4"), {"risnet": risnet, "torch": torch})
+    before, after = (risnet.load_checkpoint(name).closing.bins for name in ("general", "mine.pt"))
+    assert 0 < (after - before).abs().max() < 0.002
+
+
 def test_a_plain_module_lends_its_attributes_and_must_return_an_estimate():
     class Plain(torch.nn.Module):
         def forward(self, problem):

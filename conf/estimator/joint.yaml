@@ -4,5 +4,6 @@ layers: 30                 # the most
 tol: 0.08                  # of the predicted error; 0 runs all layers
 learnable: false
 schedule: null             # for training: so many layers with two small networks, on all but small surfaces
+closing: null              # for training: so many learnable last layers with a network, on any problem
 chunk: null
 mend: true                 # find and fit the faults of a real radio

@@ -8,8 +8,9 @@ table: true
 give_noise: false
 methods:
   general: {_target_: risnet.load_checkpoint, checkpoint: general}
+  cnn: {_target_: risnet.load_checkpoint, checkpoint: cnn}    # docs/training.md has its command
   not_mended: {_target_: risnet.Joint, mend: false}
-estimators: [joint, general, somp, lmmse]
+estimators: [joint, general, somp, lmmse, cnn]
 parameter: site
 values: [canyon_blocked, canyon_los, cars_blocked, cars_los, munich_blocked, munich_los, room_blocked, room_los,
   square_blocked, square_los]
@@ -26,7 +27,7 @@ cases:
   ris_4x4: {scenario: {ris_shape: [4, 4], T: 64}}
   ris_16x16: {scenario: {ris_shape: [16, 16], T: 512}}
   ris_32x32: {scenario: {ris_shape: [32, 32], T: 1024}, estimators: [joint, general]}
-  ofdm: {scenario: {subcarriers: 64, T: 32, inverse_noise_db: 10.0}, estimators: [joint, wideband_omp]}
+  ofdm: {scenario: {subcarriers: 64, T: 32, inverse_noise_db: 10.0}, estimators: [joint, general, wideband_omp]}
   faults:
     scenario: {offset_turns: 0.3, phase_noise_deg: 0.5, interference_db: -5.0, interferers: 1, dc_offset_db: -15.0,
       burst_share: 0.01, lost_share: 0.02, gain_error_deg: 10.0}

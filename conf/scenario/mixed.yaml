@@ -16,6 +16,7 @@ bs_spacing: 0.5            # in wavelengths; one value, or [horizontal,vertical]
 ris_spacing: 0.5
 direct_db: null            # a direct path this much stronger than the reflection, and not given
 give_H_bar: false
+every_case: false          # training also draws bands, small surfaces and uncalibrated arrays
 sequence: null             # site: draws share one H_bar
 block_s: 0.01
 subcarriers: null          # so many make it wideband; or a list of their offsets in Hz

@@ -3,22 +3,27 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from risnet.channels.near_field import NearFieldScenario
 from risnet.channels.seeds import Seed
 from risnet.core.arrays import upright_cosines
+from risnet.core.errors import check_flags
 from risnet.core.problem import Design, Sample
 from risnet.core.sampling import complex_normal
 
 Choice = TypeVar("Choice")
+Mixed = TypeVar("Mixed", bound="MixedScenario")
 # What training's batches are drawn from. An entry that is listed twice is twice as likely.
 _SURFACES = ((8, 8),) * 7 + ((16, 16),) * 4 + ((10, 10), (12, 12), (16, 8), (16, 4), (128, 1), (24, 16))
 _STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4))
 _USERS = (7, 8, 8, 8, 10)
 _PHASES = ("random",) * 8 + ("quantised",) * 3 + ("on_off",)
+# How common each case of `every_case` is, and its small surfaces.
+_CASES = {"usual": 0.6, "band": 0.15, "small": 0.1, "uncalibrated": 0.15}
+_SMALL_SURFACES = ((4, 4), (8, 4), (6, 6), (32, 1), (8, 8), (16, 4))
 # How common each kind of site is.
 _KINDS = {"specular": 0.6, "clustered": 0.29, "sparse": 0.08, "rich": 0.03}
 _RAYS, _SCATTERERS, _IN_CLUSTER = 12, 10, 0.2
@@ -106,6 +111,28 @@ class _Site(NamedTuple):
         return np.append(gains, scattered), np.concatenate((centres, directions), 1)
 
 
+def _special_case(usual: Mixed, rng: np.random.Generator) -> Mixed:
+    """The `usual` batch, or the same over a band, on a small surface or with uncalibrated arrays."""
+    changes: dict[str, Any] = {}
+    case = rng.choice(list(_CASES), p=list(_CASES.values()))
+    if case == "band":
+        F, comb = _one_of(rng, (16, 24, 32)), _one_of(rng, (1, 1, 1, 2))
+        changes = {
+            "ris_shape": (8, 8), "T": round(usual.K * _log_uniform(rng, 16, 48) / F**0.5), "subcarriers": F,
+            "comb": comb, "delay_spread_ns": F * _log_uniform(rng, 0.5, 4) / comb, "give_H_bar": False,
+        }  # fmt: skip
+    elif case == "small":
+        surface, K = _one_of(rng, _SMALL_SURFACES), int(rng.integers(1, 7))
+        changes = {
+            "ris_shape": surface,
+            "K": K,
+            "T": round((K + 1) * math.prod(surface) * rng.uniform(0.4, 1)),
+        }
+    elif case == "uncalibrated":
+        changes = {"gain_error_deg": rng.uniform(5, 45), "dead_share": rng.uniform(0, 0.04)}
+    return replace(usual, **changes)
+
+
 def _of_unit_power(x: np.ndarray) -> np.ndarray:
     return x / np.sqrt(np.mean(np.abs(x) ** 2))
 
@@ -126,6 +153,11 @@ class MixedScenario(NearFieldScenario):
     inverse_noise_db: float = 15.0
     phases: str = "random"
     give_H_bar: bool = False
+    every_case: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flags(every_case=self.every_case)
 
     def for_batch(self, seed: Seed) -> Self:
         rng = seed.generator("sizes")
@@ -133,13 +165,14 @@ class MixedScenario(NearFieldScenario):
             _one_of(rng, _SURFACES), _one_of(rng, _STATIONS), _one_of(rng, _USERS), _one_of(rng, _PHASES),
         )  # fmt: skip
         slots = np.sqrt(np.prod(surface)) * _log_uniform(rng, 2.5, 5.5)
-        return replace(
+        batch = replace(
             self, M=math.prod(station), bs_shape=station, K=K, T=round(K * slots), ris_shape=surface,
             phases=phases, phase_bits=int(rng.integers(1, 3)),
             ris_spacing=0.25 if rng.random() < 0.15 else 0.5,
             direct_db=rng.uniform(-10, 15) if rng.random() < 0.15 else None, give_H_bar=rng.random() < 0.1,
             near_field=self.near_field or bool(rng.random() < _NEAR),
         )  # fmt: skip
+        return _special_case(batch, rng) if self.every_case else batch
 
     @property
     def _needs_carrier(self) -> bool:

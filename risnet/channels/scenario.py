@@ -4,12 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
+from risnet.channels.dataset import Draws
 from risnet.channels.radio import Radio, RadioOptions
 from risnet.channels.seeds import Seed, Stream, stack
 from risnet.core.arrays import HALF_WAVELENGTH, Array
@@ -94,6 +97,11 @@ class Scenario(ABC):
         self.check_draws(draws)
         seed = check_count("seed", seed, least=0)
         return self.draw([Seed(seed, stream, first + i) for i in range(int(draws))], design)
+
+    def dataset(self, draws: int, seed: int = 0, stream: Stream = "test") -> Dataset[Sample]:
+        """The draws of `sample`, made one by one on demand. A `DataLoader` collates them into a `Sample`."""
+        self.sample(1, seed, stream=stream)
+        return Draws(partial(self.sample, 1, seed, stream=stream), check_count("draws", draws))
 
     def check_draws(self, draws: int) -> None:
         """Refuse a count that is no count, or whose sample would pass the size limit."""

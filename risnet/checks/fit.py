@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.core.algebra import eigen
 from risnet.core.band import side_by_side
+from risnet.core.devices import cheapest
 from risnet.core.estimate import Estimate
 from risnet.core.faults import Faults, responded, slot_angles, turned
 from risnet.core.power import abs2, in_units, mean_power
@@ -148,7 +149,7 @@ def lacks_direct_path(problem: AnyProblem, fit: Fit) -> Tensor:
     (B, M, T), flat = fit.residual.shape, each_subcarrier(problem)
     assert flat.phases is not None
     X, phases = (in_units(x, (mean_power(x) + 1e-300).rsqrt()) for x in (flat.X, flat.phases))
-    span = direct.span_of(X.expand(len(flat.Y), -1, -1), phases.to(torch.complex64))[0].unflatten(0, (B, -1))
+    span = direct.span_of(X.expand(len(flat.Y), -1, -1), phases.to(cheapest(phases)))[0].unflatten(0, (B, -1))
     slots = abs2(span).sum((1, 2, 3))
 
     def inside_and_outside(x: Tensor) -> tuple[Tensor, Tensor]:

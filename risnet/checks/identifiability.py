@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from risnet.core.devices import cheapest
 from risnet.core.power import abs2, energy, in_units, mean_power
 from risnet.core.problem import AngularProblem, AnyProblem, Problem, known_link, phases_of
 from risnet.core.products import times_adjoint
@@ -78,7 +79,7 @@ def dark_share(problem: Problem) -> Tensor:
     """(B|1,) the share of the cascade's possible directions into which the phases send next to nothing."""
     assert problem.phases is not None
     rows, grid = problem.phases.movedim(-2, -1).flatten(1, -2), Grid(*problem.ris_shape)
-    rows, points = in_units(rows, mean_power(rows).rsqrt()).to(torch.complex64), grid.search_points(2)[::-1]
+    rows, points = in_units(rows, mean_power(rows).rsqrt()).to(cheapest(rows)), grid.search_points(2)[::-1]
     least = _DARK * (energy(rows, 1) - abs2(rows.sum(1)) / rows.shape[1]).sum(1, True)
     # A cascade's direction is the sum of two, each within a disc of radius `spacing`.
     (across, up), (y, x) = problem.ris.spacing, (torch.fft.fftfreq(n, device=rows.device) for n in points)
@@ -96,7 +97,7 @@ def dark_share(problem: Problem) -> Tensor:
 def confuses_elements(phases: Tensor, K: int) -> Tensor:
     """(B|1,) whether `phases` (B|1, L, T) tie two elements, or have far under one pattern in K slots."""
     sample = phases[:, :_SAMPLE]
-    sample = (sample * (energy(sample, 2)[..., None].double() + 1e-300).rsqrt()).to(torch.complex64)
+    sample = (sample * (energy(sample, 2)[..., None].double() + 1e-300).rsqrt()).to(cheapest(sample))
     gram, slots = times_adjoint(sample, sample), phases.any(1).sum(1)
     needed, tied = (slots // K).clamp(max=len(gram[0])), (abs2(gram).triu(1) > 0.999).flatten(1).any(1)
     # The first few elements mostly have that rank already, and eigenvalues cost the cube of their number.

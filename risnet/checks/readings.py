@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.core.algebra import eigen, row_space
 from risnet.core.band import side_by_side
+from risnet.core.devices import cheapest
 from risnet.core.power import abs2, in_units, mean_power
 from risnet.core.problem import AnyProblem, Problem, phases_of
 from risnet.core.reasons import Reason
@@ -79,7 +80,7 @@ def _coherence(problem: Problem) -> tuple[Tensor, int]:
     row = grid.per_slice(eigen(stacked @ stacked.mH)[1][..., -1:]).mH @ Y
     row, X = (in_units(x, grid.per_slice(grid.per_draw(mean_power(x)) + 1e-300).rsqrt()) for x in (row, X))
     phases = in_units(flat.phases, (mean_power(flat.phases) + 1e-300).rsqrt())
-    seen = matched(row[:, None], X.to(torch.complex64), phases.to(torch.complex64), grid)
+    seen = matched(row[:, None], X.to(cheapest(X)), phases.to(cheapest(X)), grid)
     return abs2(seen).square().mean((1, 2, 3)) / 2, X.shape[1] * grid.size
 
 

@@ -45,6 +45,7 @@ def errors_of(estimator: Estimator, estimate: Estimate, sample: Sample) -> dict[
             )
     if estimator.ambiguous_scale and "H_UR" in truth:
         means = _rescaled(means, truth["H_UR"].to(means["H_UR"]))
+    means = {name: x for name, x in means.items() if not (estimate.factored and name in ("H_RB", "H_UR"))}
     return meaningful(estimator, problem, score(means, truth, band_of(problem)))
 
 

@@ -59,7 +59,7 @@ def run(overrides: list[str]) -> None:
         result = saved(parts, assembled, output, used)
     _print_status(estimator, result, time.perf_counter() - start)
     note = ""
-    if estimator.cascade_only(problem) or (site is not None and not estimator.oracle):
+    if estimator.cascade_only(problem) or result.factored or (site is not None and not estimator.oracle):
         note = CASCADE_ONLY
     elif help_given(estimator) and sample.truth:
         note = f"These errors had help from the truth: {help_given(estimator)}."

@@ -14,6 +14,7 @@ from risnet.config.compose import Config
 from risnet.core.errors import InputError, UnknownOptionError, check_choice
 from risnet.estimators.adapter import as_estimator
 from risnet.estimators.base import Estimator
+from risnet.io.checkpoints import check_kind, checkpoint_path, read_checkpoint
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -76,16 +77,31 @@ def target_of(node: Config) -> Any:
 
 
 def build_estimator(node: Config, name: str = "the estimator") -> Estimator:
-    return as_estimator(build(node), name)
+    return as_estimator(build(node), name).eval()
 
 
 def with_checkpoint(estimator: Config, checkpoint: str | None) -> Config:
     """An estimator's config with a command's `checkpoint=` applied."""
     if checkpoint is None:
         return estimator
-    if "checkpoint" not in estimator:
-        raise InputError("checkpoint= needs estimator=unfolded, which loads any trained estimator")
-    return {**estimator, "checkpoint": checkpoint}
+    if "checkpoint" in estimator:
+        return {**estimator, "checkpoint": checkpoint}
+    target, record = target_of(estimator), read_checkpoint(checkpoint_path(checkpoint))["risnet"]
+    check_kind(record["kind"], str(getattr(target, "kind", estimator["_target_"])))
+    node, defaults = (
+        {"_target_": "risnet.load_checkpoint", "checkpoint": checkpoint},
+        inspect.signature(target).parameters,
+    )
+    for key, value in estimator.items():
+        if key == "_target_" or (key in defaults and value == defaults[key].default):
+            continue
+        if key in ("compile", "chunk", "mend"):
+            node[key] = value
+        elif value != (trained := record["settings"].get(key)):
+            raise InputError(
+                f"the checkpoint has estimator.{key}={trained}, not {value}: use estimator=unfolded"
+            )
+    return node
 
 
 def dtype_named(name: str) -> torch.dtype:

@@ -67,6 +67,17 @@ def _is_wideband(precoder: Tensor, theta: Tensor, subcarriers: Any) -> bool:
     return not unclear
 
 
+def _coefficients(theta: Tensor, L: int, batched: bool) -> Tensor:
+    """(..., L) from that, from columns, or from diagonal matrices unless the channels are so `batched`."""
+    if L > 1 and theta.shape[-2:] == (L, 1):
+        return theta[..., 0]
+    if L > 1 and theta.shape[-2:] == (L, L) and not batched:
+        diagonal = theta.diagonal(dim1=-2, dim2=-1)
+        if int(theta.count_nonzero()) == int(diagonal.count_nonzero()):
+            return diagonal
+    return theta
+
+
 def sum_rate(
     H_RB: Any,
     H_UR: Any,
@@ -84,7 +95,8 @@ def sum_rate(
     power. It decodes its own stream, and takes the others for noise.
 
     Args:
-        H_RB: (..., M, L).  H_UR: (..., L, K).  theta: (..., L) coefficients.  precoder: (..., M, K).
+        H_RB: (..., M, L).  H_UR: (..., L, K).  precoder: (..., M, K).
+        theta: (..., L) coefficients; or columns (..., L, 1), or the diagonal matrices (..., L, L).
         noise_var: a number or (...).  H_direct: (..., M, K) or None.
         weights: (K,) or (..., K) factors on the users' rates.
         subcarriers: says that the matrices are (..., F, rows, columns). The rate is then the mean over the
@@ -106,6 +118,7 @@ def sum_rate(
     try:
         M, (L, K) = H.shape[-2], U.shape[-2:]
         factors = factors[:, 0] if factors.shape == (K, 1) else factors  # A column, as from MATLAB.
+        turns = _coefficients(turns, L, any(x.shape[:-2] == turns.shape[:-1] for x in (H, U, W)))
         matrices = (W,) if H_direct is None else (W, direct)
         if turns.shape[-1] != L or any(x.shape[-2:] != (M, K) for x in matrices):
             raise RuntimeError

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from risnet.core.devices import on_host
+
 # Eigenvalues closer than this share of the largest count as equal in the gradient.
 _GAP = {torch.float64: 1e-9, torch.float32: 1e-5}
 
@@ -43,9 +45,12 @@ def eigen(x: Tensor) -> tuple[Tensor, Tensor]:
 
     The covariances here have repeated eigenvalues, at which the gradient of `torch.linalg.eigh` is
     infinite. This takes its gradient from first-order perturbation, with such pairs left out.
+    On a GPU it works in double precision: CUDA's batched `eigh` has returned wrong vectors in complex64
+    (PyTorch issue 192483).
     """
-    values, vectors = torch.linalg.eigh(x.detach().nan_to_num(0, 0, 0))
-    values = values.clamp(min=0)
+    exact = x.dtype if on_host(x) else torch.promote_types(x.dtype, torch.float64)
+    values, vectors = torch.linalg.eigh(x.detach().nan_to_num(0, 0, 0).to(exact))
+    values, vectors = values.clamp(min=0).to(x.dtype.to_real()), vectors.to(x.dtype)
     if not x.requires_grad:
         return values, vectors
     change = vectors.mH @ (x - x.detach()) @ vectors

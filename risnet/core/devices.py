@@ -69,7 +69,14 @@ def name_of(device: torch.device) -> str:
 def rounds_products(device: torch.device) -> bool:
     """Whether the process lets single-precision matrix products on `device` run in TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    if not hasattr(getattr(backend, "matmul", None), "fp32_precision"):  # Before PyTorch 2.9.
+        return torch.get_float32_matmul_precision() != "highest"
     return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+def cheapest(like: torch.Tensor) -> torch.dtype:
+    """The type for products that need no more than single precision, which TF32 would not give."""
+    return torch.complex128 if rounds_products(like.device) else torch.complex64
 
 
 @contextmanager

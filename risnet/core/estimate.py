@@ -8,8 +8,8 @@ from torch import Tensor
 from risnet.core.band import Band
 from risnet.core.faults import Faults
 from risnet.core.reasons import Reason
-from risnet.core.records import Extended
-from risnet.core.trees import move
+from risnet.core.records import Extended, holding
+from risnet.core.trees import Device, move
 
 
 class Gaussian(NamedTuple):
@@ -47,6 +47,7 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         held_out_ratio: (B,) the error in slots that the fit had not seen, over what it expected there. It is
             0 for a draw that was not `tested`, and None from an estimator that has no such test.
         faults: what the estimator found wrong with the radio, if it looks for that.
+        factored: whether H_RB and H_UR are only the rank-one factors of a cascade that was estimated alone.
     """
 
     verdict: Tensor | None = None
@@ -54,6 +55,7 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
     subcarriers: Band | None = None
     held_out_ratio: Tensor | None = None
     faults: Faults | None = None
+    factored: bool = False
 
     def __new__(
         cls,
@@ -70,14 +72,25 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         subcarriers: Band | None = None,
         held_out_ratio: Tensor | None = None,
         faults: Faults | None = None,
+        factored: bool = False,
     ) -> Self:
+        held = {"subcarriers": subcarriers, "factored": factored or None}
+        kind = holding(cls, **{name: value for name, value in held.items() if value is not None})
         estimate = super().__new__(
-            cls, channels, converged, iterations, diverged, noise_var, predicted_nmse, history
+            kind, channels, converged, iterations, diverged, noise_var, predicted_nmse, history
         )
-        named: dict[str, object] = {"verdict": verdict, "noise_seen": noise_seen, "subcarriers": subcarriers}
-        named |= {"held_out_ratio": held_out_ratio, "faults": faults}
+        named = {
+            "verdict": verdict,
+            "noise_seen": noise_seen,
+            "held_out_ratio": held_out_ratio,
+            "faults": faults,
+        }
         vars(estimate).update({name: value for name, value in named.items() if value is not None})
         return estimate
+
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
+        """On that `device`, and `in_precision` if there is a `dtype`. Lightning's moves call it."""
+        return move(self if dtype is None else self.in_precision(dtype), device)
 
     def in_precision(self, dtype: torch.dtype) -> Self:
         """With its channels and its history in the precision of the complex `dtype`."""

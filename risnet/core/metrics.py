@@ -77,8 +77,20 @@ def score(
             scores[name] = error.sum((*band, -2, -1)) / abs2(true[name]).sum((*band, -2, -1))
         else:
             scores[name] = error.mean((-2, -1))
-    if "H_RB" in true and "H_UR" in true and "cascade" in means:
-        cascade = true["H_RB"][..., None] * true["H_UR"][..., None, :, :]
+    if "H_RB" in truth and "H_UR" in truth and "cascade" in means:
+        H, U = (
+            torch.as_tensor(truth[name]).to(means["cascade"].device, torch.complex128)
+            for name in ("H_RB", "H_UR")
+        )
+        cascade = H[..., None] * U[..., None, :, :]
+        if means["cascade"].shape[-3:] != cascade.shape[-3:]:
+            shapes = (tuple(x.shape[-3:]) for x in (means["cascade"], cascade))
+            raise InputError("the estimate's cascade ends in {}, not (M, L, K) = {}".format(*shapes))
+        cascade = (
+            cascade.expand(*cascade.shape[:-4], len(subcarriers), -1, -1, -1)
+            if subcarriers is not None
+            else cascade
+        )
         axes = (-4, -3, -2) if band else (-3, -2)
         scores["cascade"] = _mean_over_users(
             *(abs2(x).sum(axes) for x in (means["cascade"] - cascade, cascade))

@@ -13,8 +13,9 @@ from risnet.core.arrays import HALF_WAVELENGTH, Array, check_spacing
 from risnet.core.band import Band, folded, repeated
 from risnet.core.errors import ConstantPhasesError, InputError, check_shape
 from risnet.core.power import abs2
-from risnet.core.records import Extended
+from risnet.core.records import Extended, holding
 from risnet.core.sampling import complex_normal
+from risnet.core.trees import Device, move
 
 # A fast part this many times stronger than H_bar more likely absorbs a mistake in the input.
 IMPLAUSIBLE_FAST_POWER = 2.0
@@ -40,7 +41,8 @@ class _Items(NamedTuple):
 class Problem(Extended, _Items):  # type: ignore[misc]
     """The physical form: Y = H_RB (phases * (H_UR X)) + N. `make_problem` builds and checks one.
 
-    It unpacks into its first six attributes. The others go by name only, and `_replace` keeps them.
+    It unpacks into its first six attributes. The others go by name only, and last through `_replace`,
+    pickling, collating and whatever rebuilds a named tuple from its type and its items.
     With `subcarriers` it is wideband: Y, X, H_bar and the phases have an axis of those after the draws, of
     length F, or 1 where all subcarriers share them.
 
@@ -77,12 +79,16 @@ class Problem(Extended, _Items):  # type: ignore[misc]
         subcarriers: Band | None = None,
         carrier: float | None = None,
     ) -> Self:
-        problem = super().__new__(cls, Y, X, H_bar, ris_shape, noise_var, phases)
         named = zip(
             (*GEOMETRY, *BAND), (bs_shape, bs_spacing, ris_spacing, subcarriers, carrier), strict=True
         )
-        vars(problem).update({name: value for name, value in named if value != GEOMETRY.get(name)})
-        return problem
+        kind = holding(cls, **{name: value for name, value in named if value != GEOMETRY.get(name)})
+        ris_shape = tuple(ris_shape) if isinstance(ris_shape, list) else ris_shape  # As after `pin_memory`.
+        return super().__new__(kind, Y, X, H_bar, ris_shape, noise_var, phases)
+
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
+        """On that `device`, and with its complex tensors of that `dtype`."""
+        return move(self, device, dtype)
 
     @property
     def bs(self) -> Array:
@@ -112,6 +118,9 @@ class AngularProblem(NamedTuple):
     tau_S: Tensor | None = None
     tau_G: Tensor | None = None
 
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
+        return move(self, device, dtype)
+
 
 AnyProblem = Problem | AngularProblem
 
@@ -128,6 +137,9 @@ class Sample(NamedTuple):
 
     problem: AnyProblem
     truth: dict[str, Tensor]
+
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
+        return move(self, device, dtype)
 
 
 class Sizes(NamedTuple):

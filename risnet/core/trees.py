@@ -11,6 +11,7 @@ from risnet.core.records import Extended
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+Device = torch.device | str | None
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
@@ -90,7 +91,7 @@ def where(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     return map_tensors(either, chosen, other)
 
 
-def move(tree: Tree, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> Tree:
+def move(tree: Tree, device: Device = None, dtype: torch.dtype | None = None) -> Tree:
     """Move to `device` and to the precision of the complex `dtype`. Real tensors keep their type."""
     return map_tensors(lambda x: x.to(device=device, dtype=dtype if x.is_complex() else None), tree)
 

@@ -1,8 +1,11 @@
 """A plain `nn.Module` as an `Estimator`. Nothing else asks what a module has."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
@@ -16,7 +19,7 @@ class _Adapted(Estimator):
     def __init__(self, module: nn.Module) -> None:
         super().__init__(**getattr(module, "settings", {}))
         self.module = module
-        for flag in ("oracle", "ambiguous_scale", "fixed_depth", "wideband"):
+        for flag in ("oracle", "ambiguous_scale", "fixed_depth", "wideband", "casts_weights"):
             setattr(self, flag, getattr(module, flag, False) is True)
 
     def check(self, problem: AnyProblem) -> None:
@@ -29,12 +32,15 @@ class _Adapted(Estimator):
         own = getattr(self.module, "design", None)
         return None if own is None else own(M, L, K, T)
 
-    def _solve_exactly(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
-        """The module's precision is its own affair: its weights may be in single precision."""
-        estimate = self.module(problem)
-        if not isinstance(estimate, Estimate):
-            raise InputError(f"{type(self.module).__name__} must return a risnet.Estimate")
-        return estimate
+    def _get_name(self) -> str:
+        return type(self.module).__name__
+
+    def _exact_products(self, Y: Tensor) -> AbstractContextManager[torch.dtype]:
+        """Autocast and TF32 are the module's own affair."""
+        return nullcontext(Y.dtype)
+
+    def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
+        return self.module(problem)
 
 
 def as_estimator(module: Any, name: str = "the estimator") -> Estimator:
@@ -42,3 +48,16 @@ def as_estimator(module: Any, name: str = "the estimator") -> Estimator:
     if not isinstance(module, nn.Module):
         raise InputError(f"{name} must be an nn.Module, not {type(module).__name__}")
     return module if isinstance(module, Estimator) else _Adapted(module)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """A block without gradients and in eval mode. Each of the module's parts then has its own mode back."""
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        with torch.no_grad():
+            module.eval()
+            yield
+    finally:
+        for part, mode in modes:
+            part.training = mode

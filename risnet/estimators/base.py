@@ -4,12 +4,14 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from risnet.core import devices
+from risnet.core.cascade import with_factors
 from risnet.core.errors import InputError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.limits import check_size
@@ -23,7 +25,16 @@ from risnet.core.problem import (
     sizes_of,
     subcarriers_in,
 )
-from risnet.core.trees import Tree, chunk_by_chunk, chunks, concatenate, map_tensors, move, select
+from risnet.core.trees import (
+    Tree,
+    chunk_by_chunk,
+    chunks,
+    concatenate,
+    in_precision,
+    map_tensors,
+    move,
+    select,
+)
 from risnet.estimators.domain import Domain
 from risnet.estimators.each_subcarrier import over_band, sounded
 
@@ -53,6 +64,8 @@ class Estimator(nn.Module):
         fixed_depth: it runs a set number of layers, so `converged` says little.
         may_blow_up: its layers can become unstable, so at a fixed depth training watches their history.
         wideband: `solve` takes wideband problems too. If not, it is given each subcarrier as a draw.
+        casts_weights: `solve` casts its weights to the problem's precision. If not, it is given the problem
+            in theirs.
         chunk: draws solved together. None leaves that to `chunk_size` and the free memory.
         settings: the constructor's arguments, for results and checkpoints.
         trained_on: what the weights were fitted to, if they come from a checkpoint.
@@ -64,6 +77,7 @@ class Estimator(nn.Module):
     fixed_depth: bool = False
     may_blow_up: bool = False
     wideband: bool = False
+    casts_weights: bool = False
     chunk: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -85,7 +99,14 @@ class Estimator(nn.Module):
             problem: from `make_problem`, `load_problem` or a scenario.
             history: also return each layer's means, if the estimator has layers.
             progress: called with the number of draws, possibly fractional, done since the last call.
+
+        Inside a module under `torch.compile` it runs eagerly, as one graph break: its loops read their data.
         """
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._whole)(problem, history, progress)
+        return self._whole(problem, history, progress)
+
+    def _whole(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         parts = self.by_chunks(problem, history, progress)
         first = next(parts)
         draws, done = len(problem.Y), len(first.converged) if first.converged.ndim else len(problem.Y)
@@ -119,7 +140,7 @@ class Estimator(nn.Module):
         assert isinstance(problem, Problem)
         self.check(sounded(select(problem, slice(1)))[0])
         message = "this estimator takes each subcarrier alone. estimator=joint uses the whole band"
-        warnings.warn(message, ResultWarning, 6)
+        warnings.warn(message, ResultWarning, 7)
         F = subcarriers_in(problem)
         for part in chunks(problem, max(1, _SUBCARRIERS // F)):
             flat, index = sounded(part)
@@ -148,16 +169,37 @@ class Estimator(nn.Module):
             if domain is not None and (departures := domain.departures(part, estimate.noise_var)):
                 message = f"these weights are used far from their training data: {'; '.join(departures)}"
                 advice, domain = "Train on your scenario, or use an untrained estimator", None
-                warnings.warn(f"{message}. {advice}", ResultWarning, 7)
+                warnings.warn(f"{message}. {advice}", ResultWarning, 8)
             return estimate
 
         yield from chunk_by_chunk(solved, problem, size)
 
     def _solve_exactly(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
-        with devices.exact_products(problem.Y) as dtype:
-            estimate = self.solve(move(problem, dtype=dtype), history, progress)
-        estimate = estimate if dtype == problem.Y.dtype else estimate.in_precision(problem.Y.dtype)
-        return map_tensors(Tensor.resolve_conj, estimate)
+        with self._exact_products(problem.Y) as dtype:
+            own = self._precision_of_weights()
+            given = move(problem, dtype=dtype) if own is None else in_precision(problem, own)
+            estimate = self.solve(given, history, progress)
+        if not isinstance(estimate, Estimate):
+            raise InputError(
+                f"{self._get_name()} must return a risnet.Estimate, not {type(estimate).__name__}"
+            )
+        if "cascade" in estimate.channels:
+            M, L, K, _ = sizes_of(problem)
+            shape, wanted = tuple(estimate.means["cascade"].shape), (*problem.Y.shape[:-2], M, L, K)
+            if shape != wanted:
+                raise InputError(f"the cascade of {self._get_name()} is {shape}, not (B, M, L, K) = {wanted}")
+        estimate = estimate if given.Y.dtype == problem.Y.dtype else estimate.in_precision(problem.Y.dtype)
+        return map_tensors(Tensor.resolve_conj, with_factors(estimate))
+
+    def _exact_products(self, Y: Tensor) -> AbstractContextManager[torch.dtype]:
+        return devices.exact_products(Y)
+
+    def _precision_of_weights(self) -> torch.dtype | None:
+        """The complex type in which `solve` needs its problem, if its weights all have one precision."""
+        kinds = {x.dtype.to_real() for x in self.parameters() if x.is_floating_point() or x.is_complex()}
+        if self.casts_weights or kinds not in ({torch.float32}, {torch.float64}):
+            return None
+        return kinds.pop().to_complex()
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         """The estimate of one chunk of draws. `history` and `progress`, as in `forward`, may be ignored."""
@@ -197,7 +239,7 @@ class Estimator(nn.Module):
     def prepare_training(self) -> None:
         """Called once, before the first step of training."""
         self.trained_on = None
-        self.requires_grad_()
+        self.requires_grad_().train()
 
     def untrained(self) -> "Estimator":
         """What training compares the weights with: by default, a new module with the same settings."""

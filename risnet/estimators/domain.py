@@ -40,8 +40,8 @@ class Domain(NamedTuple):
         )
 
     def of_any_size(self) -> "Domain":
-        """For weights that have seen many sizes, with and without H_bar."""
-        return self._replace(kind=self.kind.removesuffix(_NO_LINK), sizes={})
+        """For weights that have seen many sizes, of which a band's is one, with and without H_bar."""
+        return self._replace(kind=self.kind.removesuffix(_NO_LINK).replace("wideband", "physical"), sizes={})
 
     def departures(self, problem: AnyProblem, noise: Tensor | None = None) -> list[str]:
         """Each way in which `problem` is far from this domain, in words."""

@@ -46,6 +46,7 @@ def over_band(estimate: Estimate, index: Tensor, problem: Problem) -> Estimate:
         held_out_ratio=map_tensors(
             lambda x: placed(x, torch.nan).nanmedian(1).values, estimate.held_out_ratio
         ),
+        factored=estimate.factored,
     )
 
 

@@ -18,6 +18,7 @@ _LOOKS = {
     "tracker": ("#2166AC", "o"),
     "somp": ("#7B3294", "P"),
     "polar_omp": ("#4D9221", "^"),
+    "cnn": ("#332288", "s"),
     "lmmse": ("#008B8B", "p"),
     "least_squares": ("#A6A600", "*"),
     "wideband_omp": ("#B2182B", "X"),

@@ -2,26 +2,31 @@
 
 import hashlib
 import importlib
+import io
 import json
+import pickle
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from risnet.core.errors import InputError, check_count
 from risnet.estimators.base import KINDS, Estimator
+from risnet.estimators.baselines.cnn import ConvDenoiser  # noqa: F401 (importing a class enters it in KINDS)
 from risnet.estimators.domain import Domain
-from risnet.estimators.joint.module import Joint  # noqa: F401 (importing a class enters it in KINDS)
+from risnet.estimators.joint.module import Joint  # noqa: F401
 from risnet.estimators.message_passing.module import MessagePassing  # noqa: F401
 from risnet.estimators.structured.module import Structured  # noqa: F401
 from risnet.io.atomic import atomic_write
 
 # Version 2 adds settings, weights for any size, and to a run's last.ckpt its averaged and its best weights.
 # Version 3 has no third network, and no factor on the error bars, in a joint estimator's schedule.
+# It may have closing layers, and need not say what it was trained on.
 FORMAT_VERSION = 3
 SHIPPED = {
     name: Path(__file__).parents[1] / "weights" / f"{name}.pt"
-    for name in ("rician", "rician_fast", "rician_structured", "general")
+    for name in ("rician", "rician_fast", "rician_structured", "general", "general_schedule", "cnn")
 }
 
 
@@ -29,13 +34,17 @@ def _digest(record: dict[str, Any]) -> str:
     """PyTorch does not check its archives, so a flipped bit would load as a wrong weight."""
     digest = hashlib.sha256(json.dumps([record["kind"], record["settings"]], sort_keys=True).encode())
     for _, weight in sorted(record["weights"].items()):
-        digest.update(weight.numpy().tobytes())
+        digest.update(weight.resolve_conj().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
+
+
+def _domain_of(record: dict[str, Any]) -> Domain | None:
+    return None if record["trained_on"] is None else Domain(**record["trained_on"])
 
 
 def describe(
     estimator: Estimator,
-    domain: Domain,
+    domain: Domain | None,
     config: dict[str, Any],
     weights: dict[str, torch.Tensor] | None = None,
 ) -> dict[str, Any]:
@@ -46,14 +55,14 @@ def describe(
         "kind": estimator.kind,
         "settings": estimator.settings,
         "weights": {name: value.detach().cpu().clone() for name, value in weights.items()},
-        "trained_on": domain._asdict(),
+        "trained_on": domain and domain._asdict(),
         "config": config,
     }
     return {**record, "digest": _digest(record)}
 
 
 def rebuild(record: dict[str, Any], compile: bool | str = False, chunk: int | None = None) -> Estimator:
-    """The estimator that `describe` described, with frozen weights."""
+    """The estimator that `describe` described, with frozen weights and in eval mode."""
     if record["kind"] not in KINDS:
         raise InputError(
             f"the checkpoint holds a {record['kind']}, which is not imported: import the module that "
@@ -61,7 +70,8 @@ def rebuild(record: dict[str, Any], compile: bool | str = False, chunk: int | No
         )
     try:
         estimator = KINDS[record["kind"]](**record["settings"])
-        estimator.load_state_dict(record["weights"])
+        kinds = {x.dtype.to_real() for x in record["weights"].values() if x.is_floating_point()}
+        (estimator.double() if kinds == {torch.float64} else estimator).load_state_dict(record["weights"])
     except (TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"the checkpoint does not fit today's {record['kind']}: {cause}") from None
@@ -69,13 +79,41 @@ def rebuild(record: dict[str, Any], compile: bool | str = False, chunk: int | No
         estimator.chunk = check_count("chunk", chunk)
     if compile is not False:
         estimator.use_compile(compile)
-    return estimator.requires_grad_(False)
+    return estimator.requires_grad_(False).eval()
 
 
 def save_weights(path: Path, record: dict[str, Any]) -> None:
     """Write a checkpoint without any trainer state."""
     with atomic_write(path) as file:
         torch.save({"risnet": record}, file)
+
+
+def save_checkpoint(path: str | Path, module: nn.Module) -> None:
+    """Write a `risnet.Estimator`, so that `load_checkpoint` and each command's `checkpoint=` can rebuild it.
+
+    It is rebuilt once before anything is written, so that a file that would not load is refused.
+    """
+    module = getattr(module, "_orig_mod", module)  # What torch.compile has wrapped.
+    if not isinstance(module, Estimator):
+        raise InputError(f"only a subclass of risnet.Estimator can be saved, and not {type(module).__name__}")
+    try:
+        torch.save(record := describe(module, module.trained_on, {}), buffer := io.BytesIO())
+        torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+    except (TypeError, AttributeError, pickle.PickleError):
+        name = type(module).__name__
+        raise InputError(f"the settings of {name} must be plain values, and its state tensors") from None
+    with torch.random.fork_rng(devices=[]):
+        rebuild(record)
+    save_weights(Path(path).expanduser(), record)
+
+
+def check_kind(held: str, named: str) -> None:
+    """Refuse a checkpoint that has `held` another kind of estimator than the one that was `named`."""
+    if held != named:
+        raise InputError(
+            f"the checkpoint holds a {held} estimator, not {named.rpartition('.')[2]}: "
+            "checkpoint= needs estimator=unfolded, which loads any trained estimator"
+        )
 
 
 def checkpoint_path(checkpoint: str | Path | None) -> Path:
@@ -102,7 +140,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"newer than {FORMAT_VERSION}: upgrade risnet"
         )
     try:
-        intact = record["digest"] == _digest(record) and Domain(**record["trained_on"])
+        intact = record["digest"] == _digest(record) and (_domain_of(record) or True)
     except (KeyError, TypeError, AttributeError):
         intact = False
     if not intact:
@@ -118,7 +156,8 @@ def load_checkpoint(
     mend: bool | None = None,
 ) -> Estimator:
     """The trained estimator in a checkpoint. The shipped ones are "rician", which None stands for, and
-    "rician_fast" (message passing); "rician_structured"; and "general" (the joint estimator).
+    "rician_fast" (message passing); "rician_structured"; "general" and "general_schedule" (the joint
+    estimator); and "cnn" (the learned baseline).
 
     `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
     no graph; `requires_grad_()` thaws them. An estimator of your own must have been imported, or be in
@@ -135,5 +174,5 @@ def load_checkpoint(
             raise InputError(f"mend is an option of the joint estimator, and this is a {record['kind']}")
         record = record | {"settings": record["settings"] | {"mend": mend}}
     estimator = rebuild(record, compile, chunk)
-    estimator.trained_on = Domain(**record["trained_on"])
+    estimator.trained_on = _domain_of(record)
     return estimator

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from risnet.control.rate import Downlink
 from risnet.control.search import Configuration
+from risnet.core.cascade import factors_of, with_factors
 from risnet.core.errors import InputError, MissingError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.faults import ORDERS
@@ -43,6 +44,7 @@ _KEYS = (
 def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
     """What is needed of an estimate or of named arrays, under the names of a result file."""
     if isinstance(source, Estimate):
+        source = with_factors(source)
         predicted = (source.predicted_nmse or {}).get("cascade")
         variances = {f"{name}_var": channel.var for name, channel in source.channels.items()}
         source = {
@@ -58,6 +60,8 @@ def arrays_of(source: Estimate | Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(source, Mapping):
         raise InputError(f"give an Estimate, or a mapping with H_RB and H_UR, not {type(source).__name__}")
     arrays = {key: source[key] for key in _KEYS if source.get(key) is not None}
+    if source.get("cascade") is not None and not arrays.keys() & {"H_RB", "H_UR"}:
+        arrays |= factors_of(as_tensor("cascade", source["cascade"]))
     if "true_H_direct" in arrays:  # In a problem file it goes with the true H_RB and H_UR.
         arrays["H_direct"] = arrays.pop("true_H_direct")
     return arrays

@@ -139,7 +139,7 @@ class Tracker:
         problem = narrowband(block, "the tracker")
         M, L, K, T = sizes_of(problem)
         sizes = f"M = {M}, K = {K} and a {problem.ris_shape[0]}x{problem.ris_shape[1]} surface"
-        sizes += "".join(f", {name} = {getattr(problem, name)}" for name in GEOMETRY if name in vars(problem))
+        sizes += "".join(f", {name} = {x}" for name, x in problem._named().items())
         if self._sizes not in (None, sizes):
             raise InputError(
                 f"this block has {sizes}, and the earlier ones had {self._sizes}: start a new tracker. "

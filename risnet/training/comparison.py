@@ -73,7 +73,7 @@ class Comparison(lightning.Callback):
         reference_layers: int | None,
     ) -> None:
         self.folder, self.reference_layers, self.draws = folder, reference_layers, draws
-        self.untrained = estimator.untrained()
+        self.untrained = estimator.untrained().eval()
         self.sets = [
             ValidationSet.of(replace(scenario, inverse_noise_db=level), draws, seed) for level in levels
         ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -44,7 +45,7 @@ class Unfolding(lightning.LightningModule):
     """Trains `estimator` on `stream` with Adam. A step with a non-finite gradient is skipped and counted.
 
     The learning rate depends on the step alone, so a finished run can be extended. What is validated and
-    saved is a running average of the weights, since Adam's own wander from step to step.
+    saved is a running average of the weights and buffers, since Adam's own wander from step to step.
 
     Args:
         validation: the sets whose mean loss chooses the weights to keep.
@@ -131,6 +132,13 @@ class Unfolding(lightning.LightningModule):
     def _loss(self, estimate: Estimate, sample: Sample) -> Tensor:
         return loss_of(estimate, sample.truth, self.estimator.cascade_only(sample.problem))
 
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        """Any dropout depends on the step alone, as the draws do, so that a run repeats and resumes."""
+        place = self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank
+        torch.manual_seed(
+            int(np.random.SeedSequence(self.config["seed"], spawn_key=place).generate_state(1)[0])
+        )
+
     def training_step(self, batch: Batch) -> Tensor:
         problem, truth = batch.sample
         watched = self.estimator.may_blow_up and self.estimator.fixed_depth and "H_RB" in truth
@@ -154,8 +162,9 @@ class Unfolding(lightning.LightningModule):
         super().optimizer_step(*arguments, **options)
         if self.skipped_steps == skipped:
             self._average = {
-                name: self._average.get(name, x).to(x).lerp(x, share).detach()
-                for name, x in self.estimator.named_parameters()
+                name: self._average.get(name, x).to(x).lerp(x, share)
+                for name, x in self.estimator.state_dict().items()
+                if x.is_floating_point() or x.is_complex()
             }
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -48,7 +48,7 @@ def loss_of(estimate: Estimate, truth: dict[str, Tensor], cascade_only: bool = F
     if "G" in errors:
         # Single draws of the prior model can be empty, so errors are pooled before the logarithm.
         return errors["G"].mean().log() + errors["S"].mean().log()
-    if cascade_only:
+    if cascade_only or estimate.factored:
         return errors["cascade"].log().mean() + _misjudgement(estimate, {"cascade": errors["cascade"]})
     users = errors["H_UR"]
     loss = users.log() + 2 * (users / _TAIL).log1p() + _LINK_WEIGHT * errors["H_RB"].log()
@@ -70,7 +70,8 @@ def charted(estimator: Estimator, estimate: Estimate, sample: Sample) -> dict[st
     """The errors (B,) that are charted."""
     if "Y" in sample.truth:
         return {HELD_OUT: held_out_misfit(estimate.means, sample.truth)}
-    names = {"cascade"} if estimator.cascade_only(sample.problem) else {"H_RB", "H_UR", "S", "G"}
+    alone = estimator.cascade_only(sample.problem) or estimate.factored
+    names = {"cascade"} if alone else {"H_RB", "H_UR", "S", "G"}
     return {name: x for name, x in errors_of(estimator, estimate, sample).items() if name in names}
 
 

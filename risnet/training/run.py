@@ -40,12 +40,14 @@ def _estimator(config: Config) -> Estimator:
     node = with_checkpoint(config["estimator"], config["checkpoint"])
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(check_count("seed", config["seed"], least=0))  # Weights may start at random.
-        estimator = build({**node, "learnable": True} if "learnable" in node else node)
+        estimator = build(
+            {**node, "learnable": True} if "learnable" in node and not node.get("closing") else node
+        )
     if not isinstance(estimator, Estimator):
         raise InputError("to be trained, an estimator must be a subclass of risnet.Estimator")
     if estimator.oracle or not list(estimator.parameters()):
         raise InputError(
-            "this estimator has nothing to train: use estimator=learnable, structured, joint or unfolded"
+            "this estimator has nothing to train: use estimator=learnable, structured, joint, cnn or unfolded"
         )
     return estimator
 
@@ -123,9 +125,11 @@ def train(
 
     noise_range, levels = _noise_levels(config, scenario)
     draws, seed = config["validation_draws"], config["seed"]
-    comparison = Comparison(
-        folder / "events", estimator, scenario, levels, draws, seed, _reference_layers(config)
-    )
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)  # The untrained module is then the one that training starts from.
+        comparison = Comparison(
+            folder / "events", estimator, scenario, levels, draws, seed, _reference_layers(config)
+        )
     sets = [
         x.sample for x in comparison.sets if noise_range[0] <= x.scenario.inverse_noise_db <= noise_range[1]
     ]

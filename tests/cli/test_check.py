@@ -15,7 +15,16 @@ from risnet.experiments import parity
 def test_every_estimator_and_training_pass_on_the_cpu(command):
     lines = command("check", "device=cpu", "draws=1").splitlines()
     passed = {line.split("  ")[0] for line in lines if line.endswith("ok")}
-    assert passed >= {*ESTIMATORS, "general", "rician_structured", "training joint"}
+    assert passed >= {
+        *ESTIMATORS,
+        "general",
+        "rician_structured",
+        "training joint",
+        "calibration",
+        "tracking",
+        "configure",
+        "joint, over a band",
+    }
     assert any(torch.__version__ in line for line in lines) and not any("FAILED" in line for line in lines)
 
 

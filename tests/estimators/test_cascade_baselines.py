@@ -55,3 +55,12 @@ def test_a_draw_of_matching_pursuit_stops_on_its_own():
     for draw in range(4):
         alone = SimultaneousOMP()(select(problem, slice(draw, draw + 1)))
         assert distance(alone.means["cascade"][0], together.means["cascade"][draw]) < 1e-9
+
+
+def test_the_untrained_denoiser_is_lmmse_and_the_shipped_one_beats_it_at_any_scale():
+    problem, truth = risnet.TracedScenario(M=16, K=2, T=48, ris_shape=(8, 4)).sample(6)
+    linear, trained = risnet.baselines.CascadeLMMSE()(problem), risnet.load_checkpoint("cnn")
+    assert distance(risnet.baselines.ConvDenoiser()(problem).means, linear.means) < 1e-6
+    assert mean_db(found := trained(problem), truth)["cascade"] < mean_db(linear, truth)["cascade"] - 1.5
+    scaled = trained(problem._replace(Y=1e-6j * problem.Y, noise_var=1e-12 * problem.noise_var))
+    assert distance(scaled.means["cascade"], 1e-6j * found.means["cascade"]) < 1e-5

@@ -235,5 +235,8 @@ def test_any_small_band_gives_finite_channels_that_are_not_trusted_while_wrong(i
 
 def test_a_schedule_says_that_it_leaves_a_band_to_the_untrained_layers():
     problem = single(ofdm(1, ris_shape=(9, 8), subcarriers=4).problem)
-    with pytest.warns(risnet.ResultWarning, match="untrained layers run"):
-        assert distance(risnet.load_checkpoint("general")(problem).means, risnet.Joint()(problem).means) == 0
+    with pytest.warns(risnet.ResultWarning, match="not for small surfaces or bands"):
+        assert (
+            distance(risnet.load_checkpoint("general_schedule")(problem).means, risnet.Joint()(problem).means)
+            == 0
+        )

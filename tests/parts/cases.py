@@ -245,7 +245,7 @@ CASES = {
     "further sites, 25 dB": of_further_sites(snr_db=25),
     "Chen": of_peer("chen_32"),
     "Wang": of_peer("wang_T42"),
-    "Chen, general": of_peer("chen_128", "general"),
+    "Chen, general": of_peer("chen_128", "general_schedule"),
     "soak": soaked(16, 44, 55, 68, 72, 93),
     "soak, few slots": lambda seed: measures(risnet.Joint()((x := random_sample(0, 43)).problem), x.truth),
     "near line": estimated(

@@ -122,7 +122,7 @@ PARTS = {
     "the link's error outside the rows in them": Part(
         {"antennas.whole_link": without_missed}, "0 dB", "optimism"
     ),
-    "`general`: repeated layers": Part({"iteration._CLOSING": 99}, "Chen, general"),
+    "a schedule's repeated layers": Part({"iteration._CLOSING": 99}, "Chen, general"),
     "test: a factor where there is none": Part({"iteration.UNTESTED": 1}, "4x4, T = 12, H_bar", "optimism"),
     "test: its margin for few slots": Part({"iteration.validated": without_margin}, "4x4", "optimism"),
     "test: its error where the fit hides the noise": Part(

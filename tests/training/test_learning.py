@@ -220,16 +220,18 @@ def test_rician_structured_is_within_a_decibel_of_the_converged_estimator(level)
     assert trained < converged + 1
 
 
-@pytest.mark.filterwarnings("error::risnet.ResultWarning")
-def test_general_beats_the_untrained_estimator_and_leaves_small_surfaces_to_it(command):
-    general, (problem, truth) = risnet.load_checkpoint("general"), single(risnet.MixedScenario().sample(8))
+def test_the_released_schedule_keeps_its_gain_and_says_that_it_leaves_small_surfaces_alone():
+    schedule, (problem, truth) = (
+        risnet.load_checkpoint("general_schedule"),
+        single(risnet.MixedScenario().sample(8)),
+    )
     assert (
-        mean_db(general(problem), truth)["cascade"] < mean_db(risnet.Joint()(problem), truth)["cascade"] - 0.3
+        mean_db(schedule(problem), truth)["cascade"]
+        < mean_db(risnet.Joint()(problem), truth)["cascade"] - 0.3
     )
     small = single(risnet.MixedScenario(ris_shape=(4, 4), T=80, give_H_bar=True).sample(2))
-    assert distance(general(small.problem).means, risnet.Joint()(small.problem).means) == 0
-    risnet.save_problem("p.npz", small)
-    assert "training data" not in command("estimate", "input=p.npz", "checkpoint=general")
+    with pytest.warns(risnet.ResultWarning, match="a schedule is not for small surfaces"):
+        assert distance(schedule(small.problem).means, risnet.Joint()(small.problem).means) == 0
 
 
 def test_only_layers_that_are_worse_than_the_first_count_as_a_relapse():

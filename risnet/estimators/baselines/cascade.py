@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from risnet.core.band import Band, repeated
-from risnet.core.estimate import Estimate, Gaussian
-from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.cascade import without_variances
+from risnet.core.estimate import Estimate
+from risnet.core.power import in_units, mean_power
 from risnet.core.problem import AnyProblem, Problem, each_subcarrier, phases_of, sizes_of, subcarriers_in
 from risnet.core.trees import move
 from risnet.estimators.base import Estimator, Progress, physical
@@ -48,7 +49,7 @@ class CascadeEstimator(Estimator):
         raise NotImplementedError
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
-        dtype, (M, L, K, T) = problem.Y.dtype, sizes_of(problem)
+        dtype, (_, L, K, T) = problem.Y.dtype, sizes_of(problem)
         problem = move(physical(problem, type(self).__name__), dtype=torch.complex128)
         (B, F), band = (len(problem.Y), subcarriers_in(problem)), problem.subcarriers or (0.0,)
         noise, shape = noise_of(problem)[0].expand(B), problem.Y.shape[:-2]
@@ -61,13 +62,7 @@ class CascadeEstimator(Estimator):
         C, iterations = self._regress(
             problem._replace(Y=in_units(Y, 1 / Y_unit)), in_units(S, 1 / S_unit), relative, band
         )
-        cascade = in_units(C, Y_unit / S_unit).unflatten(2, (K, L)).mT
-        left, values, right = torch.linalg.svd(cascade.transpose(1, 2), full_matrices=False)
-        H, U = left[..., 0].mT * M**0.5, right[:, :, 0] * values[..., :1] / M**0.5
-        turn = torch.where(abs2(H[:, :1]) > 0, H[:, :1].sgn(), 1)
-        means = {"H_RB": H / turn, "H_UR": U * turn.mT, "cascade": cascade}
-        means = {name: x.unflatten(0, shape) for name, x in means.items()}
+        cascade = in_units(C, Y_unit / S_unit).unflatten(2, (K, L)).mT.unflatten(0, shape)
+        channels = without_variances({"cascade": cascade.to(dtype)})
         progress(B)
-        nan = torch.full((), torch.nan, dtype=dtype.to_real(), device=Y.device)
-        channels = {name: Gaussian(x.to(dtype), nan.repeat(x.shape)) for name, x in means.items()}
         return Estimate(channels, torch.ones_like(noise, dtype=torch.bool), iterations[::F], noise_var=noise)

@@ -99,6 +99,7 @@ def conclude(problem: Problem, model: Model, state: State, units: Units, tuning:
         U = U * spike_shrinkage(data, state.noise_var)[:, None, None]
 
     widening = fitting_of(model, state) * (state.misfit / _USUAL_MISFIT).clamp(min=1)[:, None, None]
+    widening = tuning.caution * widening
     power, missed = abs2(H).sum(1, True), missed[:, None, None] / L
     unknown = (
         grid.between_pilots(data.X, state.prior.spectrum) if isinstance(grid, BandGrid) else 0 * state.U_var

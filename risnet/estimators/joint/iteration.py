@@ -30,6 +30,8 @@ _NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
 # Admitting them moves the estimate by itself, so the rule then holds for this many times tol. A band
 # gains in small steps for longer, and would stop too soon.
 _ON_ADMISSION = 3.0
+# Closing layers go on from where the others stop, so both rules then hold for this many times as much.
+_BEFORE_CLOSING = 2.0
 # A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
 _OVERFITTED, _PATIENCE = 1.5, 4.0
 # Until its test, a draw's rows are coupled as for this NMSE. Early errors pass too soon to repay more rows.
@@ -41,7 +43,12 @@ _NEGLIGIBLE = 0.006
 
 
 class Course(NamedTuple):
-    """Each layer's numbers, the most layers, and the stopping rule's `tol`, which is 0 for none."""
+    """Each layer's numbers, the most layers, and the stopping rule's `tol`, which is 0 for none.
+
+    Attributes:
+        closing: so many of the last `tunings` are run by every draw, and they alone carry a gradient.
+        conclusion: the numbers for the link's weak paths and the error bars, if they are learned.
+    """
 
     tunings: list[Tuning]
     layers: int
@@ -49,6 +56,14 @@ class Course(NamedTuple):
     scheduled: bool
     nearly: float = _NEARLY
     frugal: bool = False
+    closing: int = 0
+    conclusion: Tuning | None = None
+
+    def closed_by(self, tunings: list[Tuning]) -> "Course":
+        """With the `Closing.tunings` in place of its last layers. At least one other stays."""
+        *last, conclusion = tunings
+        tunings, nearly = [*self.tunings[: max(self.layers - len(last), 1)], *last], _BEFORE_CLOSING * _NEARLY
+        return self._replace(tunings=tunings, nearly=nearly, closing=len(last), conclusion=conclusion)
 
     def for_size(self, problem: Problem, grid: Grid) -> "Course":
         """A large block's layers are `frugal`: they leave weak rows uncoupled, and the solver stops early.
@@ -72,7 +87,8 @@ class Course(NamedTuple):
     def steps(self) -> list[tuple[int, bool]]:
         """The layers in order: each one's index, and whether the stopping rule decides who runs it."""
         if not self.scheduled:  # The rule compares states that are two layers apart.
-            return [(index, index >= 2 and self.tol > 0) for index in range(self.layers)]
+            lead = len(self.tunings) - self.closing
+            return [(index, 2 <= index < lead and self.tol > 0) for index in range(len(self.tunings))]
         fixed = [(index, False) for index in range(len(self.tunings))]
         if self.tol == 0 or len(fixed) <= _CLOSING:
             return fixed
@@ -112,7 +128,9 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     held = held_slots(
         model.data.phases[:: grid.slices], grid.per_draw(heard.double()) > 0, 1 if grid.slices > 3 else 2
     )
-    last, jolt = len(steps) - _ADMITTED, 1 if grid.simultaneous else _ON_ADMISSION
+    last, least = len(steps) - (course.closing or _ADMITTED), 1 if course.closing else _ADMITTED
+    lenience = _BEFORE_CLOSING if course.closing else 1.0
+    jolt = lenience if grid.simultaneous or course.closing else _ON_ADMISSION
     # A draw that `waits` is not tested yet, and one that `rests` sits out the layers that are optional.
     waits, held = held.any(1) & (last >= _TESTED), grid.per_slice(held)
     rests = diverged = torch.zeros_like(waits)
@@ -124,16 +142,19 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     # A draw without a test has no moment at which its error is known, so all its rows are coupled.
     nmse = torch.where(waits, _HOPED, torch.inf)
     model = model.coupling(nmse) if course.frugal else model
+    learning, idle = torch.is_grad_enabled(), False
     for place, (index, optional) in enumerate(steps):
+        if idle and optional and record is None:
+            continue
         due = waits & (place == last)
         if optional and course.scheduled:
             rests = rests | _slowed(recent[1], state, tol)
             due = due | (waits & rests)
         elif optional:
             pace = _pace(recent[0], state, grid)
-            allowed = tol * torch.where((admitted == _ADMITTED) & (test.ratio > 0), jolt, 1)
+            allowed = tol * torch.where((admitted == least) & (test.ratio > 0), jolt, lenience)
             allowed = allowed.masked_fill(test.ratio > _OVERFITTED, tol / _PATIENCE)
-            rests = rests | ((admitted >= _ADMITTED) & (pace < allowed))
+            rests = rests | ((admitted >= least) & (pace < allowed))
             due = due | (waits & (pace < course.nearly * tol))
         if (optional or place == last) and bool(due.any()):
             test, waits = where(due, validated(model, state), test), waits & ~due
@@ -143,16 +164,18 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
         model = model._replace(kept=heard & ~(held & grid.per_slice(waits)[:, None]))
         running = ~(diverged | rests & optional)
         step = partial(layer, tuning=course.tunings[index], index=index)
-        if (proposal := advanced(step, model, state, running if optional else None)) is not state:
+        with torch.set_grad_enabled(learning and (place >= last or not course.closing)):
+            proposal = advanced(step, model, state, running if optional else None)
+        if proposal is not state:
             finite = proposal.is_finite()
             recent.append(state)
             state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
             iterations, admitted = iterations + running, admitted + (running & ~waits)
-        elif not course.scheduled and record is None:
-            break
+        else:
+            idle = True
         if record is not None:
             record(state)
-    if tol > 0:
+    if tol > 0 and not course.closing:
         rests = rests | (
             _slowed(recent[1], state, tol) if course.scheduled else _pace(recent[0], state, grid) < tol
         )

@@ -30,7 +30,7 @@ _BOLDNESS = 0.85
 _FIRST_STEPS, _LAST_STEPS = 4, 12
 
 
-def _factor(logarithm: Tensor) -> Tensor:
+def factor_of(logarithm: Tensor) -> Tensor:
     return (_REACH * (logarithm / _REACH).tanh()).exp()
 
 
@@ -90,8 +90,8 @@ class Schedule(nn.Module):
         with torch.no_grad():
             of_bins, of_waves = _features(fit, new, r, rules.groups, stage)
         powers, spectrum = (
-            new.powers * _factor(self.waves(of_waves)),
-            new.spectrum * _factor(self.bins(of_bins)),
+            new.powers * factor_of(self.waves(of_waves)),
+            new.spectrum * factor_of(self.bins(of_bins)),
         )
         return WavePrior(new.frequencies, powers.minimum(rules.ceiling), spectrum.minimum(rules.ceiling))
 
@@ -101,6 +101,15 @@ def _surroundings(x: Tensor, grid: Grid) -> Tensor:
     plane = grid.unfolded(x)
     lines = (plane.mean(dim, True).expand_as(plane).flatten(-2) for dim in grid.dims)
     return (torch.cat((x, grid.smooth(x), *lines)) + 0.3).log()
+
+
+def wave_features(fit: Waves, new: WavePrior, floor: Tensor) -> list[Tensor]:
+    """Five of each `new` wave, (B, V, P|1) each. `floor` (B, V, 1) is a bin's diffuse power and noise."""
+    strength = (fit.grid.size * new.powers / floor).log1p()
+    return [
+        strength / 3, (-strength / 2).exp() * 3, (fit.powers == 0).to(floor.dtype), fit.undetermined.sqrt(),
+        (new.powers > 0).to(floor.dtype).sum(-1, True) * (2 / places_for(fit.grid)),
+    ]  # fmt: skip
 
 
 def _features(fit: Waves, new: WavePrior, r: Tensor, groups: Tensor, stage: float) -> tuple[Tensor, Tensor]:
@@ -118,10 +127,6 @@ def _features(fit: Waves, new: WavePrior, r: Tensor, groups: Tensor, stage: floa
     shape, change = ((new.spectrum + 1e-20) / x for x in (level, fit.base.spectrum + 1e-20))
     of_bins = [*own, *pooled[2:], *common, shape.log().clamp(-4, 4), change.log().clamp(-3, 3)]
 
-    strength = (fit.grid.size * new.powers / floor).log1p()
-    of_waves = [
-        strength / 3, (-strength / 2).exp() * 3, (fit.powers == 0).to(noise.dtype), fit.undetermined.sqrt(),
-        (new.powers > 0).to(noise.dtype).sum(-1, True) * (2 / places_for(fit.grid)), *common,
-    ]  # fmt: skip
+    of_waves = [*wave_features(fit, new, floor), *common]
     bins, waves = (torch.stack(torch.broadcast_tensors(*x), -1).nan_to_num(0) for x in (of_bins, of_waves))
     return bins, waves

@@ -2,13 +2,14 @@
 
 import warnings
 from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from risnet.core.band import places_of
 from risnet.core.devices import on_host
-from risnet.core.errors import ResultWarning, check_count, check_flags, check_number
+from risnet.core.errors import InputError, ResultWarning, check_count, check_flags, check_number
 from risnet.core.estimate import Estimate
 from risnet.core.problem import (
     AnyProblem,
@@ -22,6 +23,7 @@ from risnet.core.problem import (
 from risnet.core.trees import map_tensors
 from risnet.estimators.base import Estimator, Progress, physical
 from risnet.estimators.joint.band import BandGrid, on_grid
+from risnet.estimators.joint.closing import Closing
 from risnet.estimators.joint.iteration import Course
 from risnet.estimators.joint.learned import Schedule
 from risnet.estimators.joint.near_field import estimated
@@ -49,11 +51,13 @@ class Joint(Estimator):
         chunk: draws processed together. None suits the size and the device.
         schedule: run so many layers with learnable numbers and two small networks of their own. Outside
             training, a draw that still gains fast repeats the last but two, up to `layers` in all.
-            Small surfaces (up to L = 64 and K L = 384) and wideband problems run as they would without it.
+            Small surfaces (up to L = 64 and K L = 384) and wideband problems run `learnable` layers instead.
         mend: find and fit the faults of a real radio, which the estimate's `faults` then report.
+        closing: end with so many learnable layers, whose network serves any problem. They are part of
+            `layers`, and the only ones that a gradient passes through.
     """
 
-    kind, wideband = "joint", True
+    kind, wideband, casts_weights = "joint", True, True
 
     def __init__(
         self,
@@ -63,14 +67,27 @@ class Joint(Estimator):
         chunk: int | None = None,
         schedule: int | None = None,
         mend: bool = True,
+        closing: int | None = None,
     ) -> None:
-        super().__init__(layers=layers, tol=tol, learnable=learnable, schedule=schedule, mend=mend)
+        super().__init__(
+            layers=layers, tol=tol, learnable=learnable, schedule=schedule, mend=mend, closing=closing
+        )
         check_flags(learnable=learnable, mend=mend)
         self.layers, self.tol = check_count("layers", layers), check_number("tol", tol)
+        if closing is not None and (learnable or schedule is not None):
+            raise InputError("closing layers follow untrained ones: give neither learnable nor schedule")
         self.chunk = None if chunk is None else check_count("chunk", chunk)
         self.fixed_depth, self._trains, self.mend = self.tol == 0, False, mend
-        self.offsets = nn.Parameter(torch.zeros(self.layers, len(UNTRAINED))) if learnable else None
+        self.offsets = (
+            nn.Parameter(torch.zeros(self.layers, len(UNTRAINED))) if learnable or schedule else None
+        )
         self.schedule = None if schedule is None else Schedule(check_count("schedule", schedule))
+        self.closing = None if closing is None else Closing(check_count("closing", closing, least=2))
+
+    def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        if self.schedule is not None and self.offsets is not None:  # Up to version 2, they may be missing.
+            weights = {f"{prefix}offsets": torch.zeros_like(self.offsets)} | weights
+        super()._load_from_state_dict(weights, prefix, *rest)
 
     def check(self, problem: AnyProblem) -> None:
         problem = physical(problem, "the joint estimator")
@@ -97,10 +114,14 @@ class Joint(Estimator):
         return max(1, _CHUNK_ENTRIES["cpu" if on_host(problem.Y) else "other"] // entries)
 
     def untrained(self) -> Estimator:
-        return Joint(**{**self.settings, "learnable": False})
+        plain: dict[str, Any] = {"learnable": False, "closing": None}
+        return Joint(**self.settings | plain)
 
     def damping_steps(self, problem: AnyProblem) -> dict[str, list[float]]:
         tunings = self.tunings(problem.Y.real, self._schedule_for(problem))
+        if self.closing is not None:
+            grid = on_grid(physical(problem, "the joint estimator"))[1]
+            tunings = self.closing.tunings(problem.Y.real, grid, problem.X.shape[-2])[:-1]
         return {
             "channels": [float(x.step) for x in tunings],
             "frequencies": [float(x.frequency_step) for x in tunings],
@@ -128,13 +149,14 @@ class Joint(Estimator):
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the joint estimator")
-        if self.schedule is not None and problem.subcarriers:
-            warnings.warn(
-                "a schedule is for narrowband problems, so the untrained layers run", ResultWarning, 1
-            )
         Y, schedule, (problem, grid) = problem.Y, self._schedule_for(problem), on_grid(problem)
+        if schedule is not self.schedule:
+            message = "a schedule is not for small surfaces or bands, so layers without its networks run"
+            warnings.warn(f"{message}. checkpoint=general serves those too", ResultWarning, 1)
         tol = 0 if self._learning and schedule is not None else self.tol
         course = Course(self.tunings(problem.Y.real, schedule), self.layers, tol, schedule is not None)
+        if self.closing is not None:
+            course = course.closed_by(self.closing.tunings(Y.real, grid, problem.X.shape[1]))
         course = course.for_size(problem, grid)
         # That mode saves a tenth of the time, but its own tensors are of no use to a caller who trains.
         with torch.inference_mode() if on_host(Y) and not torch.is_grad_enabled() else nullcontext():

@@ -63,7 +63,7 @@ def _solved(
 
     run = iterated(model, state._replace(distortions=parts), course, record if history else None)
     _, test, *status = map_tensors(grid.per_slice, run._replace(state=None))  # type: ignore[arg-type]
-    estimate = conclude(problem, model, run.state, units, course.tunings[-1])
+    estimate = conclude(problem, model, run.state, units, course.conclusion or course.tunings[-1].plain())
     estimate = with_test(problem, estimate, test, hides_noise(model, run.state))
     if history:
         means[-1] = {name: estimate.means[name] for name in means[-1]}

@@ -62,8 +62,8 @@ def by_waves(
     prior = WavePrior.white(diffuse * power.maximum(noise) / peak_of(grid), grid, min(updates, _MOST_WAVES))
     rules = Rules.alone(power + noise, significance)
     rules = rules if present is None else rules._replace(groups=rules.groups * present[:, None])
-    for _ in range(updates):
-        prior = prior.refit(r, noise, grid, rules, tuning.plain())
+    for left in range(updates, 0, -1):
+        prior = prior.refit(r, noise, grid, rules, tuning._replace(correction=None) if left > 1 else tuning)
     return grid.to_elements(prior.denoiser(noise, grid)(r[:, :, :1])[0][:, :, 0])
 
 
@@ -94,7 +94,7 @@ def whole_link(
     (_, M, T), (_, K, L), reflected = residual.shape, operator.U.shape, operator.reflected
     rows = state.mean[:, K:] - (0 if data.H_bar is None else model.centre[:, K:])
     # Along the noise's signatures the residual is not white, so the matched filter must be blind there.
-    signatures = signatures_of(data, state.noise, state.noise_var)
+    signatures = signatures_of(data, state.noise, state.noise_var).detach()
     span = row_space(signatures * (abs2(signatures).sum(2, True) + 1e-30).rsqrt())
     reflected = reflected - reflected @ span @ span.mH
     energy = illumination(reflected, model.grid.surface) + 1e-9

@@ -58,7 +58,7 @@ class MessagePassing(Estimator):
         kappa: the Rician factor of a physical problem, which gives H_RB's power from H_bar's. None is 9.
     """
 
-    kind = "message_passing"
+    kind, casts_weights = "message_passing", True
     may_blow_up = True
 
     def __init__(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.algebra import diagonal, hermitian, identity, inverse_and_log_det
+from risnet.core.devices import cheapest
 from risnet.core.power import abs2
 from risnet.estimators.structured.users import Message
 
@@ -40,10 +41,11 @@ class Dictionary(NamedTuple):
         return self._replace(forms=_packed(_outer(self.factors[:, :1].mH)).mT.contiguous())
 
     def strengths(self, precision: Tensor) -> Tensor:
-        """(B, K, C) a^H precision a for each cluster's strongest direction a, in float32."""
+        """(B, K, C) a^H precision a for each cluster's strongest direction a, in single precision."""
+        dtype = cheapest(precision)
         if self.forms is not None:
-            return _packed(precision) @ self.forms.float()
-        columns = self.factors[:, 0].to(torch.complex64).mT.contiguous()
+            return _packed(precision) @ self.forms.to(dtype.to_real())
+        columns = self.factors[:, 0].to(dtype).mT.contiguous()
         return (precision.to(columns.dtype) @ columns.conj()).mul_(columns).sum(-2).real
 
 
@@ -96,8 +98,8 @@ def _outer(columns: Tensor) -> Tensor:
 
 
 def _packed(matrix: Tensor) -> Tensor:
-    """Hermitian (..., L, L) -> (..., L L) in float32, so that the trace of a product is a dot product."""
-    return (matrix.real + matrix.imag).flatten(-2).float()
+    """Hermitian (..., L, L) -> (..., L L) reals, so that the trace of a product is a dot product."""
+    return (matrix.real + matrix.imag).flatten(-2).to(cheapest(matrix).to_real())
 
 
 def _weigh(

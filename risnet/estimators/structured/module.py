@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from risnet.core.algebra import diagonal
-from risnet.core.devices import on_host
+from risnet.core.devices import cheapest, on_host
 from risnet.core.errors import check_count, check_flags, check_number
 from risnet.core.estimate import Estimate, Gaussian
 from risnet.core.power import abs2, in_units, mean_power
@@ -93,7 +93,7 @@ class Structured(Estimator):
             which caps the SNR at 40 dB, and takes fewer steps of each kind.
     """
 
-    kind = "structured"
+    kind, casts_weights = "structured", True
 
     def __init__(
         self,
@@ -173,7 +173,9 @@ class Structured(Estimator):
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         problem = physical(problem, "the structured estimator")
-        data, units, noise, seen = normalise(problem, self.effort.dtype)
+        data, units, noise, seen = normalise(
+            problem, torch.promote_types(self.effort.dtype, cheapest(problem.Y))
+        )
         routine = self.routine(problem, data)
         state = initial_state(data, noise, self.max_clusters)
 

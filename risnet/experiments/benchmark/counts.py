@@ -49,7 +49,7 @@ CASES: dict[str, tuple[Callable[[int], Estimator], Scenario]] = {
     "rician_structured": (partial(Structured, tol=0, learnable=True, lean=True), _SMALL),
     "joint": (partial(Joint, tol=0, mend=False), _LARGE),
     "joint, on a small surface": (partial(Joint, tol=0, mend=False), _PHASES),
-    "general": (lambda layers: Joint(tol=0, schedule=layers, mend=False), _LARGE),
+    "general": (lambda layers: Joint(layers + 1, 0, mend=False, closing=layers), _LARGE),
     "concatenated_lr, both stages": (partial(ConcatenatedLR, tol=0), _SMALL),
     "oracle": (partial(Oracle, tol=0), _SMALL),
     "parafac": (partial(Parafac, tol=0), _SMALL),

@@ -1,0 +1,302 @@
+"""A user's own networks: their modes and types, a cascade alone, and a training loop of their own."""
+
+import copy
+import csv
+import pickle
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.utilities import move_data_to_device
+from lightning_utilities.core.apply_func import apply_to_collection
+from small import distance, mean_db, ofdm, prior, rician, single
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader, default_collate
+
+import risnet
+from risnet.core.trees import leaves
+
+pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
+SIZES = {"M": 4, "K": 2, "T": 40, "ris_shape": (2, 3), "phases": "random", "inverse_noise_db": 100}
+SCENARIO = risnet.RicianScenario(**SIZES)
+OPTIONS = [
+    f"scenario.{key}={value}".replace(" ", "").replace("(", "[").replace(")", "]")
+    for key, value in SIZES.items()
+]
+TRAIN = [
+    "train",
+    *OPTIONS,
+    "validation_draws=4",
+    "batch_size=2",
+    "reference_layers=1",
+    "trainer.val_check_interval=2",
+]
+OWN = ["estimator=own", f"estimator._target_={__name__}.Network"]
+
+
+def least_squares(problem):
+    sent = (problem.phases[:, :, None] * problem.X[:, None]).flatten(1, 2)
+    return (problem.Y @ torch.linalg.pinv(sent)).unflatten(2, (problem.phases.shape[1], -1))
+
+
+def alone(cascade):
+    yes = torch.ones(len(cascade), dtype=torch.bool)
+    return risnet.Estimate({"cascade": risnet.Gaussian(cascade, cascade.real * torch.nan)}, yes, yes.long())
+
+
+class Network(risnet.Estimator):
+    """Layers that cast nothing, have buffers and depend on the mode."""
+
+    fixed_depth = True
+
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.Sequential(
+            torch.nn.Linear(2, 2), torch.nn.BatchNorm1d(2), torch.nn.Dropout(0.5)
+        )
+
+    def solve(self, problem, history, progress):
+        cascade = least_squares(problem)
+        scale = cascade.abs().mean((1, 2, 3), True)
+        change = self.layers(torch.view_as_real(cascade / scale).reshape(-1, 2))
+        return alone(cascade + 0.05 * scale * torch.view_as_complex(change).view_as(cascade))
+
+
+class Plain(torch.nn.Module):
+    def __init__(self, swapped=False):
+        super().__init__()
+        self.swapped = swapped
+
+    def forward(self, problem):
+        return alone(least_squares(problem).mT if self.swapped else least_squares(problem))
+
+
+def rows(path="outputs/sweep/results.csv"):
+    with open(path) as file:
+        return {row["error"]: float(row["mean_db"]) for row in csv.DictReader(file)}
+
+
+def test_a_network_gives_one_error_in_validation_estimates_and_sweeps(command):
+    text = command(*TRAIN, *OWN, "trainer.max_steps=4", "output_dir=run")
+    network, sample = risnet.load_checkpoint(weights := "run/checkpoints/weights.pt"), SCENARIO.sample(4)
+    validation = single(SCENARIO.sample(4, stream="validation"))
+    error = mean_db(network(validation.problem), validation.truth)["cascade"]
+    assert any(line.split() == ["trained", f"{error:.2f}"] for line in text.splitlines())
+    assert "NMSE of H_UR" not in text and not network.training
+
+    risnet.save_problem("p.npz", sample)
+    error = mean_db(network(sample.problem), sample.truth)["cascade"]
+    for named in [], OWN:
+        text = command("estimate", "input=p.npz", f"checkpoint={weights}", *named)
+        assert f"{error:.2f}" in text and "only the cascade has an error" in text
+    command(
+        "sweep",
+        *OPTIONS,
+        "estimators=[unfolded]",
+        f"methods.unfolded.checkpoint={weights}",
+        "values=[100]",
+        "draws=4",
+    )
+    assert rows() == {"cascade": pytest.approx(error, abs=1e-3)}
+    assert "bit/s/Hz" in command("configure", "input=p_result.npz", "noise_var=1e-10")
+
+
+def test_dropout_repeats_and_buffers_are_averaged(command):
+    for name, steps in ("whole", 12), ("resumed", 6), ("resumed", 12):
+        command(
+            *TRAIN, *OWN, f"trainer.max_steps={steps}", "trainer.val_check_interval=12", f"output_dir={name}"
+        )
+    whole, resumed = (torch.load(f"{name}/checkpoints/last.ckpt") for name in ("whole", "resumed"))
+    torch.testing.assert_close(resumed["state_dict"], whole["state_dict"], rtol=0, atol=0)
+    last, kept = whole["state_dict"], whole["risnet"]["weights"]
+    assert kept["layers.1.num_batches_tracked"] == last["estimator.layers.1.num_batches_tracked"] == 12
+    assert 0 < distance(kept["layers.1.running_var"], last["estimator.layers.1.running_var"]) < 0.2
+
+
+@pytest.mark.parametrize("precision", [torch.float32, torch.float64])
+def test_a_call_runs_a_module_in_its_precision_and_in_eval_mode_and_leaves_its_modes(precision):
+    network, problem = Network().to(precision), SCENARIO.sample(2).problem
+    network.layers[1].eval()
+    for given in problem, single(problem):
+        first, second = (risnet.estimate(**given._asdict(), estimator=network) for _ in range(2))
+        assert distance(first.means, second.means) == 0 and first.H_UR.mean.dtype == given.Y.dtype
+    assert [part.training for part in network.layers] == [True, False, True]
+
+
+def test_a_cascade_alone_is_scored_judged_swept_and_configured_from(command, refusal):
+    problem, truth = SCENARIO.sample(2)
+    estimate, expected = Plain()(problem), risnet.baselines.CascadeLMMSE(least_squares=True)(problem)
+    assert mean_db(estimate, truth) == {"cascade": pytest.approx(mean_db(expected, truth)["cascade"])}
+    assert torch.equal(
+        risnet.judge(problem, estimate).verdict,
+        risnet.judge(problem, expected._replace(noise_var=None)).verdict,
+    )
+    for given in estimate, estimate.means:
+        rates = (risnet.configure(x, noise_var=1e-10).sum_rate for x in (given, expected))
+        assert distance(*rates) < 1e-6
+    sweep = [
+        "sweep",
+        *OPTIONS,
+        f"+methods.mine._target_={__name__}.Plain",
+        "estimators=[mine]",
+        "values=[100]",
+        "draws=2",
+    ]
+    command(*sweep, "rate.power=1")
+    assert rows() == {"cascade": pytest.approx(mean_db(estimate, truth)["cascade"], abs=1e-3)}
+    assert "not (B, M, L, K) = (2, 4, 6, 2)" in refusal(*sweep, "+methods.mine.swapped=true")
+    with pytest.raises(risnet.InputError, match=r"not \(M, L, K\)"):
+        risnet.score(Plain(swapped=True)(problem).means, truth)
+
+
+def test_a_cascade_that_is_not_finite_is_not_trusted():
+    problem = SCENARIO.sample(2).problem
+    cascade = least_squares(problem)
+    cascade[1, 0, 0, 0] = torch.nan
+    judged = risnet.judge(problem, alone(cascade))
+    assert not judged.trusted[1] and judged.H_UR.mean[0].isfinite().all()
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_default_loader_gives_the_scenarios_own_batches(workers):
+    scenario = risnet.MixedScenario(
+        M=4, K=2, T=8, bs_shape=(2, 2), ris_spacing=0.25, subcarriers=3, direct_db=0
+    )
+    dataset = scenario.dataset(5, seed=3, stream="train")
+    first, last = DataLoader(dataset, batch_size=3, num_workers=workers)
+    expected = scenario.sample(2, 3, first=3, stream="train")
+    assert (
+        isinstance(last, risnet.Sample) and len(first.problem.Y) == 3 and len(dataset) == len([*dataset]) == 5
+    )
+    assert (last.problem.bs_shape, last.problem.ris_spacing, last.problem.subcarriers) == (
+        (2, 2),
+        0.25,
+        scenario.band,
+    )
+    assert all(map(torch.equal, leaves(last), leaves(expected)))
+    assert torch.equal(pickle.loads(pickle.dumps(dataset))[-1].problem.Y, expected.problem.Y[1:])
+
+
+def test_collating_spreads_shared_tensors_and_refuses_unlike_problems():
+    problem = prior(2).problem
+    assert default_collate([problem, problem]).A_B.shape[0] == 4
+    with pytest.raises(risnet.InputError, match="differ in ris_spacing"):
+        default_collate([rician(1), rician(1, ris_spacing=0.25)])
+    with pytest.raises(risnet.InputError, match="differ in X, Y"):
+        default_collate([rician(1), rician(1, T=10)])
+
+
+REBUILDS = {
+    "Lightning's move": lambda x: move_data_to_device(x, "cpu"),
+    "pytree": lambda x: tree_map_only(torch.Tensor, torch.clone, x),
+    "pickle": lambda x: pickle.loads(pickle.dumps(x)),
+    "copy": copy.deepcopy,
+    "to": lambda x: x.to("cpu", torch.complex64),
+}
+
+
+@pytest.mark.parametrize("how", REBUILDS)
+def test_what_goes_by_name_survives(how):
+    sample = ofdm(1, bs_shape=(4, 2), ris_spacing=(0.25, 0.5), subcarriers=4)
+    estimate = risnet.estimate(**sample.problem._asdict(), estimator=risnet.Joint(2))
+    (problem, _), again = REBUILDS[how](sample), REBUILDS[how](estimate)
+    assert isinstance(problem, risnet.Problem) and problem._asdict().keys() == sample.problem._asdict().keys()
+    assert (problem.bs_shape, problem.ris_spacing, problem.subcarriers) == (
+        (4, 2),
+        (0.25, 0.5),
+        estimate.subcarriers,
+    )
+    assert again.subcarriers == estimate.subcarriers
+    assert how == "pytree" or (again.reason == estimate.reason and again.faults)
+    assert problem._replace(subcarriers=None, bs_shape=None).bs.shape == (8, 1)
+
+
+def test_lightnings_casts_keep_the_geometry():
+    problem = apply_to_collection(rician(1, ris_spacing=0.25).problem, torch.Tensor, torch.clone)
+    assert problem.ris_spacing == 0.25 and risnet.Problem(*problem).ris_spacing == 0.5
+
+
+class Loop(lightning.LightningModule):
+    def __init__(self, estimator):
+        super().__init__()
+        self.estimator = estimator
+
+    def training_step(self, sample):
+        return risnet.score(self.estimator(sample.problem).means, sample.truth)["cascade"].log().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.01)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "build",
+    [lambda: risnet.load_checkpoint("general").requires_grad_(), lambda: risnet.Joint(4, 0, schedule=3),
+     lambda: Network().double(), risnet.baselines.ConvDenoiser],
+)  # fmt: skip
+def test_a_loop_of_ones_own_trains_and_saves(build, tmp_path):
+    estimator, problem = build(), SCENARIO.sample(2).problem
+    before = risnet.estimate(**problem._asdict(), estimator=estimator)
+    trainer = lightning.Trainer(max_steps=2, accelerator="cpu", barebones=True)
+    trainer.fit(Loop(estimator.train()), DataLoader(SCENARIO.dataset(4, stream="train"), batch_size=2))
+    risnet.save_checkpoint(tmp_path / "w.pt", estimator)
+    after = risnet.estimate(**problem._asdict(), estimator=estimator)
+    assert distance(after.means, before.means) > 1e-5
+    assert (
+        distance(risnet.estimate(**problem._asdict(), checkpoint=tmp_path / "w.pt").means, after.means) == 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [(None, "only a subclass"), ({"shape": np.ones(2)}, "plain values"), ({"width": 3}, "does not fit")],
+)
+def test_a_module_that_would_not_load_is_not_saved(settings, message, tmp_path):
+    module = Plain() if settings is None else Network()
+    module.settings = settings
+    with pytest.raises(risnet.InputError, match=message):
+        risnet.save_checkpoint(tmp_path / "w.pt", module)
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.slow
+def test_a_module_that_holds_joint_compiles(tmp_path):
+    class Holder(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.joint = risnet.Joint(3, 0, learnable=True)
+
+        def forward(self, Y, X, phases):
+            problem = risnet.Problem(Y, X, None, (2, 3), None, phases, ris_spacing=0.4)
+            return torch.view_as_real(self.joint(problem).H_UR.mean).square().mean().log()
+
+    holder, (Y, X, *_, phases) = Holder(), single(SCENARIO.sample(2).problem)
+    loss = torch.compile(holder)(Y, X, phases)
+    loss.backward()
+    assert distance(loss, holder(Y, X, phases)) < 1e-5 and holder.joint.offsets.grad.any()
+    risnet.save_checkpoint(tmp_path / "w.pt", torch.compile(holder.joint))
+
+
+def test_a_checkpoint_may_go_with_the_name_of_its_estimator(command, refusal):
+    risnet.save_problem("p.npz", sample := single(SCENARIO.sample(1)))
+    line = ["estimate", "input=p.npz", "checkpoint=general"]
+    command(*line, "estimator=joint", "estimator.chunk=1", "estimator.closing=4")
+    expected = risnet.estimate(**sample.problem._asdict(), estimator="joint", checkpoint="general")
+    assert distance(np.load("p_result.npz")["H_UR"], expected.H_UR.mean) < 1e-5
+    assert "estimator.tol=0.08, not 0.5" in refusal(*line, "estimator=joint", "estimator.tol=0.5")
+    assert "holds a joint estimator, not structured" in refusal(*line, "estimator=structured")
+    with pytest.raises(risnet.InputError, match="not structured"):
+        risnet.estimate(**sample.problem._asdict(), estimator="structured", checkpoint="general")
+
+
+def test_theta_may_be_a_column_or_a_diagonal_matrix():
+    (H, U), theta = rician(6).truth.values(), torch.randn(6, 6, dtype=torch.complex128).sgn()
+    precoder, rate = torch.ones(6, 12, 5), lambda *x: risnet.sum_rate(*x, 1e-10)
+    expected = rate(H, U, theta, precoder)
+    for form in torch.diag_embed, lambda x: x[..., None]:
+        assert distance(rate(H, U, form(theta), precoder), expected) == 0
+        assert rate(H[0], U[0], form(theta[0]), precoder[0]) == pytest.approx(float(expected[0]))
+    assert rate(H, U, torch.eye(6), precoder)[2] == pytest.approx(
+        float(rate(H[2], U[2], torch.eye(6)[2], precoder[2]))
+    )
