@@ -1,10 +1,13 @@
 """Small scenarios and checks that many tests use."""
 
+import pytest
 import torch
 
 from risnet import PriorScenario, RicianScenario, TracedScenario, score
 from risnet.core.trees import move
+from risnet.estimators.message_passing.execution import OLDEST_COMPILER
 
+compiles = pytest.mark.skipif(torch.__version__ < OLDEST_COMPILER, reason="this PyTorch runs eagerly")
 RICIAN = {"M": 12, "K": 5, "T": 9, "ris_shape": (2, 3), "inverse_noise_db": 100.0}
 PRIOR = {"M": 14, "K": 10, "T": 15, "ris_shape": (2, 3), "inverse_noise_db": 0.0, "lambda_G": 0.3}
 RICIAN_OPTIONS = ["scenario.M=12", "scenario.K=5", "scenario.T=9", "scenario.ris_shape=[2,3]"]

@@ -39,8 +39,8 @@ def test_a_program_of_the_second_release_and_its_files_give_their_figures(tmp_pa
     expected = json.loads((STORED / "program_v2.json").read_text())
     found = runpy.run_path(program)["figures"]
     # The resumed tracker goes on for ten blocks, in which today's may gain on it.
-    # So may a stored schedule, whose layers are today's.
-    for name in "resumed", "schedule":
+    # So may a stored schedule, whose layers are today's, and `general`, whose weights are.
+    for name in "resumed", "schedule", "general":
         assert found.pop(name) < expected.pop(name) + 0.3
     assert found == pytest.approx(expected, abs=0.3)
 

@@ -197,7 +197,7 @@ def finding(case: Case, device: torch.device, draws: int) -> Finding:
     """The device takes a GPU's code paths even if it is the CPU. A crash, or a compiler's, is a fault."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)
-        warnings.filterwarnings("error", "torch.compile failed")
+        warnings.filterwarnings("error", "torch.compile failed|compile needs")
         try:
             return _compared(case, device, draws)
         except Exception as error:  # Whatever it is, the report is to name it, and to go on.

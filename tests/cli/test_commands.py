@@ -46,7 +46,7 @@ def test_help_lists_every_option_and_its_examples_compose(command, name):
         ("estimate input=p.npz dtype=float16", "dtype must be"),
         ("estimate input=p.npz output=r.csv", ".npz or .mat"),
         ("estimate input=p.npz output=p.npz/r.npz", "cannot write"),
-        ("estimate input=p.npz estimator=algorithm1 checkpoint=w.pt", "estimator=unfolded"),
+        ("estimate input=p.npz estimator=algorithm1 checkpoint=general", "estimator=unfolded"),
         ("estimate input=p.npz estimator=on_off", "its own pilots"),
         ("simulate output=q.npz draws=0", "draws must be"),
         ("simulate output=q.npz draws=100000000", "size limit"),

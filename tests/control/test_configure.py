@@ -38,7 +38,7 @@ def test_the_sum_rate_follows_its_definition_and_has_the_right_gradient():
     inputs = [torch.tensor(x, requires_grad=True) for x in (given["H_RB"], given["H_UR"], theta, W)]
     assert torch.autograd.gradcheck(lambda *x: risnet.sum_rate(*x, 2.0), inputs)
     with pytest.raises(risnet.InputError, match=r"theta \(L\)"):
-        rate_of(given, theta[:, None], W)
+        rate_of(given, theta[1:], W)
 
 
 @pytest.mark.parametrize(("direct", "noise_var"), [(0, 1.0), (3, 1e-6), (0.5, 1e5)])

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import torch
-from small import distance, prior, rician, single
+from small import compiles, distance, prior, rician, single
 
 from risnet import Joint, MessagePassing, Structured
 from risnet.core.devices import resolve_device
@@ -42,6 +42,7 @@ def test_structured_layers_never_read_a_value_or_leave_the_device(phases):
 
 
 @pytest.mark.parametrize("name", ["overcomplete", "kronecker, EM noise", "fft"])
+@compiles
 def test_a_layer_is_one_graph(name):
     estimator = MessagePassing(2, learnable=True, learn_priors=True)
     scaled, model = estimator.prepare(PROBLEMS[name]())
@@ -77,6 +78,7 @@ def test_the_series_of_compiled_code_are_exact_to_rounding(monkeypatch):
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")
 @pytest.mark.slow
+@compiles
 def test_the_compiled_estimator_agrees_with_the_eager_one():
     problem = single(prior(7).problem)
     with torch.no_grad():
@@ -85,6 +87,7 @@ def test_the_compiled_estimator_agrees_with_the_eager_one():
     assert torch.equal(fast.iterations, plain.iterations) and distance(fast.means, plain.means) < 1e-4
 
 
+@compiles
 def test_without_a_compiler_it_runs_eagerly_and_says_so(monkeypatch):
     def no_compiler(graph, inputs):
         raise RuntimeError("No working C++ compiler found")

@@ -5,9 +5,9 @@ import warnings
 
 import pytest
 import torch
-from small import RICIAN_OPTIONS, distance, rician, single
-from torch._dynamo.exc import FailOnRecompileLimitHit, Unsupported
-from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
+from small import RICIAN_OPTIONS, compiles, distance, rician, single
+from torch._dynamo import exc as dynamo
+from torch._inductor import exc as inductor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risnet
@@ -79,11 +79,21 @@ class OldCard:
     name, major, minor = "Tesla K80", 3, 7
 
 
+def test_an_older_pytorch_runs_eagerly_and_says_so(monkeypatch):
+    monkeypatch.setattr(execution, "OLDEST_COMPILER", "99")
+    problem = rician().problem
+    with pytest.warns(UserWarning, match="compile needs PyTorch 99"):
+        assert distance(MessagePassing(5, compile=True)(problem).means, MessagePassing(5)(problem).means) == 0
+
+
+@compiles
 @pytest.mark.parametrize("on_a_gpu", [False, True])
 @pytest.mark.parametrize(
     ("error", "words"),
-    [(lambda: TritonMissing(None), "triton"), (lambda: GPUTooOldForTriton(OldCard, None), "K80"),
-     (lambda: Unsupported("call_function"), "call_function"), (FailOnRecompileLimitHit, "Recompile")],
+    [(lambda: inductor.TritonMissing(None), "triton"),
+     (lambda: inductor.GPUTooOldForTriton(OldCard, None), "K80"),
+     (lambda: dynamo.Unsupported("call_function"), "call_function"),
+     (lambda: dynamo.FailOnRecompileLimitHit(), "Recompile")],
 )  # fmt: skip
 def test_each_failure_of_the_compiler_falls_back_with_one_warning(
     compiler, monkeypatch, error, words, on_a_gpu
@@ -100,6 +110,7 @@ def test_each_failure_of_the_compiler_falls_back_with_one_warning(
 
 
 @pytest.mark.slow
+@compiles
 def test_compiled_training_gives_the_eager_gradient_and_leaves_the_process_as_it_was(compiler):
     """Both passes are traced as Inductor would have them. `risnet check compile=true` also generates code."""
 
@@ -120,6 +131,7 @@ def test_compiled_training_gives_the_eager_gradient_and_leaves_the_process_as_it
     assert gradients[0]["offsets.per_layer"].abs().sum() > 0 and settings() == before
 
 
+@compiles
 def test_cuda_graphs_are_asked_for_and_no_result_lives_in_their_memory(compiler, monkeypatch):
     """As CUDA graphs do, the mock overwrites the outputs of a step once the next begins."""
     pool, asked = [], []

@@ -27,7 +27,7 @@ def cells():
 
 def test_one_table_holds_each_estimators_error_rate_and_time(command):
     text, found = command(*LINE), cells()
-    names = "joint", "general", "somp", "lmmse", "true_channels"
+    names = "joint", "general", "somp", "lmmse", "cnn", "true_channels"
     assert list(found) == [(case, name) for case in KEPT for name in names]
     errors = []
     for site in SITES:
@@ -49,7 +49,7 @@ def test_one_table_holds_each_estimators_error_rate_and_time(command):
         ("added_module.Mine", "Mine", "lmmse"),
         ("my weights.pt", "my weights", "general"),
         ("joint.yaml", "own_joint", "lmmse"),
-        ("joint", "joint", "general"),
+        ("joint", "joint", "not_mended"),
     ],
 )
 def test_one_option_adds_an_estimator(command, added, name, like):

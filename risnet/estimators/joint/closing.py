@@ -4,7 +4,6 @@ The network sees ratios alone, and commutes with shifts of the spectra and with 
 So the same weights serve any surface, band and number of users.
 """
 
-import math
 from functools import partial
 
 import torch
@@ -20,15 +19,13 @@ from risnet.estimators.joint.state import is_small
 from risnet.estimators.joint.tuning import UNTRAINED, Rules, Tuning
 
 # The sizes of the network. These, and the features' scales, are part of a checkpoint.
-_CHANNELS, _BLOCKS, _OF_BINS, _OF_WAVES, _WAVE_WIDTHS = 16, 2, 11, 10, (32, 16)
+_CHANNELS, _BLOCKS, _OF_BINS, _OF_WAVES, _WAVE_WIDTHS = 24, 2, 11, 10, (32, 16)
 # The network can shrink a doubtful wave, so waves enter and stay at this share of the usual significance.
 _BOLDNESS = 0.85
 # The axes (slice, row, column) that a bin's surroundings are averaged over, each in turn.
 _POOLS = ((-3, -2), (-3, -1), (-2, -1), (-3,))
 # Narrowband layers by gradients, those by factors, and those over a band have numbers of their own.
 _REGIMES = 3
-# Outside these numbers of elements, which training covers, the factor on the error bars stays as it is.
-_SIZES = 16, 384
 
 
 def _weights(*shape: int, inputs: int) -> nn.Parameter:
@@ -59,13 +56,11 @@ class Closing(nn.Module):
     Attributes:
         offsets: (3, layers + 1, 9) the logarithms of factors on `UNTRAINED`. The last row is for the
             link's weak paths.
-        caution: (3, 2) the logarithm of `Tuning.caution` at L = 64, and its slope in log L.
     """
 
     def __init__(self, layers: int) -> None:
         super().__init__()
         self.offsets = nn.Parameter(torch.zeros(_REGIMES, layers + 1, len(UNTRAINED)))
-        self.caution = nn.Parameter(torch.zeros(_REGIMES, 2))
         self.embedding = _weights(_CHANNELS, _OF_BINS, inputs=_OF_BINS)
         self.own, self.shared = (nn.ModuleList(Mixer() for _ in range(_BLOCKS)) for _ in range(2))
         self.bins = nn.Parameter(torch.zeros(_CHANNELS))
@@ -74,15 +69,13 @@ class Closing(nn.Module):
     def tunings(self, like: Tensor, grid: Grid, K: int) -> list[Tuning]:
         """Each layer's and then the weak paths', typed and placed as the real `like`."""
         regime = 2 if grid.simultaneous else int(is_small(K, grid.size))
-        level, slope = self.caution[regime].to(like)
-        caution = (level + slope * math.log(min(max(grid.surface.size, _SIZES[0]), _SIZES[1]) / 64)).exp()
         *layers, last, link = Tuning.by_layer(self.offsets[regime].exp().to(like))
         stages = [(index / len(layers), 0.0) for index in range(len(layers))]
         *layers, link = (
             tuning._replace(boldness=_BOLDNESS, correction=partial(self._corrected, stage))
             for tuning, stage in zip((*layers, link), (*stages, (0.0, 1.0)), strict=True)
         )
-        return [*layers, last._replace(refits=False), link._replace(caution=caution)]
+        return [*layers, last._replace(refits=False), link]
 
     def _corrected(
         self, stage: tuple[float, float], fit: Waves, new: WavePrior, r: Tensor, rules: Rules

@@ -31,7 +31,7 @@ _NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
 # gains in small steps for longer, and would stop too soon.
 _ON_ADMISSION = 3.0
 # Closing layers go on from where the others stop, so both rules then hold for this many times as much.
-_BEFORE_CLOSING = 2.0
+_BEFORE_CLOSING = 3.0
 # A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
 _OVERFITTED, _PATIENCE = 1.5, 4.0
 # Until its test, a draw's rows are coupled as for this NMSE. Early errors pass too soon to repay more rows.
@@ -47,7 +47,7 @@ class Course(NamedTuple):
 
     Attributes:
         closing: so many of the last `tunings` are run by every draw, and they alone carry a gradient.
-        conclusion: the numbers for the link's weak paths and the error bars, if they are learned.
+        conclusion: the numbers for the link's weak paths, if they are learned.
     """
 
     tunings: list[Tuning]
@@ -97,9 +97,10 @@ class Course(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The last state, the held-out `test`, and (B,) the fields of `Estimate`."""
+    """The last state, the `lead` before any closing layers, the `test`, and (B,) the fields of `Estimate`."""
 
     state: State
+    lead: State | None
     test: Validation
     converged: Tensor
     iterations: Tensor
@@ -142,11 +143,11 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     # A draw without a test has no moment at which its error is known, so all its rows are coupled.
     nmse = torch.where(waits, _HOPED, torch.inf)
     model = model.coupling(nmse) if course.frugal else model
-    learning, idle = torch.is_grad_enabled(), False
+    learning, idle, lead = torch.is_grad_enabled(), False, None
     for place, (index, optional) in enumerate(steps):
         if idle and optional and record is None:
             continue
-        due = waits & (place == last)
+        due, lead = waits & (place == last), state if course.closing and place == last else lead
         if optional and course.scheduled:
             rests = rests | _slowed(recent[1], state, tol)
             due = due | (waits & rests)
@@ -179,4 +180,4 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
         rests = rests | (
             _slowed(recent[1], state, tol) if course.scheduled else _pace(recent[0], state, grid) < tol
         )
-    return Run(state, concluded(model, state, test), rests & ~diverged, iterations, diverged)
+    return Run(state, lead, concluded(model, state, test), rests & ~diverged, iterations, diverged)

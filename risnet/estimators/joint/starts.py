@@ -62,14 +62,16 @@ def _solved(
         means.append(in_problem_units(problem, units, state.link(model), state.channels[0])[0])
 
     run = iterated(model, state._replace(distortions=parts), course, record if history else None)
-    _, test, *status = map_tensors(grid.per_slice, run._replace(state=None))  # type: ignore[arg-type]
-    estimate = conclude(problem, model, run.state, units, course.conclusion or course.tunings[-1].plain())
+    _, _, test, *status = map_tensors(grid.per_slice, run._replace(state=None, lead=None))  # type: ignore[arg-type]
+    estimate = conclude(
+        problem, model, run.state, units, course.conclusion or course.tunings[-1].plain(), run.lead
+    )
     estimate = with_test(problem, estimate, test, hides_noise(model, run.state))
     if history:
         means[-1] = {name: estimate.means[name] for name in means[-1]}
     seen = (run.state.noise_var * units.Y.square()).masked_fill(data.rough, -1)
     estimate = estimate._replace(
-        **dict(zip(Run._fields[2:], status, strict=True)),
+        **dict(zip(Run._fields[3:], status, strict=True)),
         history=stack_layers(means) if history else None,
         noise_seen=seen if problem.noise_var is None else None,
     )

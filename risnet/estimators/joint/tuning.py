@@ -30,7 +30,6 @@ class Tuning(NamedTuple):
         refits: whether the priors are refitted.
         boldness: a factor on `Rules.significance`.
         correction: (denoiser, refitted prior, r, rules) -> a better prior.
-        caution: a factor on the error bars, since the probes know nothing of how `correction` shrinks.
     """
 
     step: Tensor
@@ -47,7 +46,6 @@ class Tuning(NamedTuple):
     refits: bool = True
     boldness: float = 1.0
     correction: Callable[..., Any] | None = None
-    caution: Tensor | float = 1.0
 
     @classmethod
     def untrained(cls, like: Tensor) -> Self:

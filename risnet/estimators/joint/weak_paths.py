@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.core.algebra import identity, row_space
 from risnet.core.arrays import Shape
+from risnet.core.devices import on_host
 from risnet.core.power import abs2
 from risnet.core.products import times, times_adjoint
 from risnet.estimators.joint.grid import Grid
@@ -71,7 +72,7 @@ def _lit(beams: Tensor, noise: Tensor, surface: Grid, significance: float) -> tu
     """(B, n) 1 for the beams with a significant bin or power, and their numbers. 0 pads a draw with fewer."""
     bins = abs2(surface.to_spectrum(beams))[:, :, 0] / noise[..., None]
     lit = (bins.amax(2) > significance) | (bins.mean(2) > 1 + _DEVIATIONS / surface.size**0.5)
-    return tuple(lit.int().topk(max(int(lit.sum(1).max()), 1)))
+    return tuple(lit.int().topk(max(int(lit.sum(1).max()), 1) if on_host(lit) else lit.shape[1]))
 
 
 def illumination(reflected: Tensor, surface: Grid) -> Tensor:
@@ -123,5 +124,6 @@ def whole_link(
     fast, known = abs2(rows).mean(2), 0 if data.H_bar is None else BOOST * abs2(model.centre[:, K:]).mean(2)
     leaning = others * (data.active * fast / (fast + known + 1e-30)).sum(1) * variance / slices
     seen, recovered = (abs2(outside(basis, x)).sum((1, 2)) for x in (matched, change))
-    hidden = seen - others * L * variance + leaning * (1 + L / T)
+    # The noise of `seen` can exceed the whole error, so one standard deviation of it is taken off too.
+    hidden = seen - (others * L + (others * L).sqrt()) * variance + leaning * (1 + L / T)
     return state.link(model) + change, leaning + (hidden - recovered).clamp(min=0)

@@ -22,6 +22,8 @@ from risnet.estimators.message_passing.state import Model
 CUDA_GRAPHS = "cuda_graphs"
 # A sweep compiles one graph per problem size, more than Dynamo's default of 8.
 _MAX_GRAPHS = 256
+# Compiling uses private settings of Dynamo and Inductor, which 2.6 lacks. Releases between are untried.
+OLDEST_COMPILER = "2.13"
 
 
 @contextmanager
@@ -133,6 +135,9 @@ def executor(compile: bool | str, on_cpu: bool, with_gradients: bool) -> Advance
 
 def execute(compile: bool | str, on_cpu: bool, with_gradients: bool, loop: Callable[[Advance], Tree]) -> Tree:
     """What `loop` returns when it is handed the `executor`."""
+    if compile and torch.__version__ < OLDEST_COMPILER:
+        warnings.warn(f"compile needs PyTorch {OLDEST_COMPILER}, so risnet runs in eager mode", stacklevel=2)
+        compile = False
     with torch.set_grad_enabled(with_gradients), _compiling() if compile else nullcontext():
         step = executor(compile, on_cpu, with_gradients)
         if not (isinstance(step, Compiled) and step.replayed):
@@ -144,4 +149,4 @@ def execute(compile: bool | str, on_cpu: bool, with_gradients: bool, loop: Calla
 
 def compiler_works(on_cpu: bool) -> bool:
     """False once compiling for inference has failed."""
-    return _for_inference(True, on_cpu).available
+    return torch.__version__ >= OLDEST_COMPILER and _for_inference(True, on_cpu).available

@@ -91,7 +91,7 @@ def normalise(problem: AnyProblem, settings: PriorSettings, grid_ratio: float) -
     noise, exact = noise_of(problem)
     X_power = mean_power(X)
     Z_power = signal_power(Y, noise) / (K * X_power)
-    rate_S, rate_G = _DEFAULT_RATES[type(problem)]
+    rate_S, rate_G = _DEFAULT_RATES[Problem if isinstance(problem, Problem) else AngularProblem]
 
     grids = None
     if isinstance(problem, Problem):

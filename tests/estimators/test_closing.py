@@ -1,0 +1,89 @@
+"""Closing layers, and the shipped weights that have them."""
+
+import numpy as np
+import pytest
+import torch
+from small import distance, mean_db, ofdm, single
+
+import risnet
+from risnet.channels.seeds import Seed
+from risnet.core.trees import select
+from risnet.estimators.joint import iteration
+from risnet.training.objective import loss_of
+
+CASES = {
+    "usual": lambda draws: risnet.TracedScenario().sample(draws, 7),
+    "small": lambda draws: risnet.TracedScenario(K=4, T=96, ris_shape=(8, 4)).sample(draws, 7),
+    "band": lambda draws: ofdm(draws, 7, site=None, K=4, T=24, ris_shape=(8, 4)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::risnet.ResultWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_general_beats_the_untrained_layers_with_no_more_of_them_and_knows_its_error(case):
+    problem, truth = single(CASES[case](10))
+    found = [x(problem) for x in (risnet.load_checkpoint("general"), risnet.Joint())]
+    trained, plain = (10 * risnet.score(x.means, truth, x.subcarriers)["cascade"].log10() for x in found)
+    biases = [
+        (10 * x.predicted_nmse["cascade"].log10() - y).mean()
+        for x, y in zip(found, (trained, plain), strict=True)
+    ]
+    assert (trained - plain).mean() < -0.3 and found[0].iterations.sum() <= 1.05 * found[1].iterations.sum()
+    assert abs(biases[0] - biases[1]) < 0.8 if case != "band" else abs(biases[0]) < 1
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_draw_does_not_depend_on_the_others(case):
+    problem, general = CASES[case](2).problem, risnet.load_checkpoint("general", chunk=2, mend=False)
+    together, alone = general(problem), general(select(problem, slice(1, 2)))
+    assert distance(select(together.means, slice(1, 2)), alone.means) < 1e-4
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_weight_of_its_regime_learns_even_beside_a_direct_path(case):
+    problem, truth = single(CASES[case](2))
+    direct = problem.Y[:1, ..., : problem.X.shape[-2]] @ problem.X[:1]
+    problem = problem._replace(Y=torch.cat((problem.Y[:1] + direct, problem.Y[1:])))
+    estimator = risnet.load_checkpoint("general", mend=False).requires_grad_()
+    loss_of(estimator(problem), truth, cascade_only=True).backward()
+    assert all(x.grad.isfinite().all() and x.grad.any() for x in estimator.parameters())
+    assert estimator.closing.offsets.grad.flatten(1).any(1).tolist() == [name == case for name in CASES]
+
+
+@pytest.mark.parametrize("layers", [1, 5])
+def test_closing_layers_count_among_the_layers_and_follow_at_least_one_other(layers):
+    problem, truth = single(CASES["small"](1))
+    result = risnet.Joint(layers, 0, closing=3)(problem, history=True)
+    assert result.iterations == result.history["H_UR"].shape[1] == max(layers, 4)
+    assert mean_db(result, truth)["cascade"] < -3
+
+
+def test_the_layers_before_them_stop_sooner(monkeypatch):
+    problem, general = single(CASES["usual"](2)).problem, risnet.load_checkpoint("general")
+    sooner = general(problem).iterations.sum()
+    monkeypatch.setattr(iteration, "_BEFORE_CLOSING", 1)
+    assert sooner < general(problem).iterations.sum() - 2
+
+
+@pytest.mark.parametrize(
+    "options", [{"closing": 1}, {"closing": 2, "schedule": 3}, {"closing": 2, "learnable": True}]
+)
+def test_what_closing_layers_cannot_go_with_is_refused(options):
+    with pytest.raises(risnet.InputError, match="closing"):
+        risnet.Joint(**options)
+
+
+def test_a_schedule_that_was_stored_without_the_plain_layers_numbers_loads():
+    weights = risnet.Joint(schedule=3).state_dict()
+    del weights["offsets"]
+    assert not risnet.Joint(schedule=3).load_state_dict(weights).missing_keys
+
+
+def test_every_case_adds_bands_small_surfaces_and_uncalibrated_arrays_to_training():
+    def shares(scenario):
+        batches = [scenario.for_batch(Seed(0, "train", index)) for index in range(200)]
+        return np.mean([(x.F > 1, x.K < 7, x.gain_error_deg > 0) for x in batches], 0)
+
+    assert shares(risnet.MixedScenario(every_case=True)) == pytest.approx([0.15, 0.1, 0.15], abs=0.06)
+    assert not shares(risnet.MixedScenario()).any()
