@@ -101,7 +101,7 @@ def _chosen(
         return ESTIMATORS[name]().to(problem.Y.device)
     trained = load_checkpoint(checkpoint)
     if name != "unfolded":
-        check_kind(trained.kind, ESTIMATORS[name]().kind)
+        check_kind(trained.kind, name)
     return trained.to(problem.Y.device)
 
 
@@ -181,7 +181,9 @@ def calibrate(
 
 def judge(problem: AnyProblem, estimate: Estimate, estimator: nn.Module | None = None) -> Estimate:
     """What a module returned for `problem`, with `trusted` and `reason`. `estimator` is that module."""
-    return judged(problem, with_factors(estimate), None if estimator is None else as_estimator(estimator))
+    return judged(
+        problem, with_factors(estimate, problem), None if estimator is None else as_estimator(estimator)
+    )
 
 
 def check_link_options(power: Any, bits: Any, prefix: str = "") -> None:

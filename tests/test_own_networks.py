@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, default_collate
 
 import risnet
 from risnet.core.trees import leaves
+from risnet.estimators.adapter import as_estimator, evaluating
 
 pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
 SIZES = {"M": 4, "K": 2, "T": 40, "ris_shape": (2, 3), "phases": "random", "inverse_noise_db": 100}
@@ -61,6 +62,17 @@ class Network(risnet.Estimator):
         scale = cascade.abs().mean((1, 2, 3), True)
         change = self.layers(torch.view_as_real(cascade / scale).reshape(-1, 2))
         return alone(cascade + 0.05 * scale * torch.view_as_complex(change).view_as(cascade))
+
+
+class Scaled(risnet.Estimator):
+    """It forgets to pass its argument on."""
+
+    def __init__(self, gain=1.0):
+        super().__init__()
+        self.gain, self.step = gain, torch.nn.Parameter(torch.ones(()))
+
+    def solve(self, problem, history, progress):
+        return alone(self.gain * self.step * least_squares(problem))
 
 
 class Plain(torch.nn.Module):
@@ -146,6 +158,10 @@ def test_a_cascade_alone_is_scored_judged_swept_and_configured_from(command, ref
     command(*sweep, "rate.power=1")
     assert rows() == {"cascade": pytest.approx(mean_db(estimate, truth)["cascade"], abs=1e-3)}
     assert "not (B, M, L, K) = (2, 4, 6, 2)" in refusal(*sweep, "+methods.mine.swapped=true")
+    risnet.save_result("r.npz", estimate)
+    assert "bit/s/Hz" in command("configure", "input=r.npz", "noise_var=1e-10")
+    with pytest.raises(risnet.InputError, match=r"not \(B, M, L, K\)"):
+        risnet.judge(problem, Plain(swapped=True)(problem))
     with pytest.raises(risnet.InputError, match=r"not \(M, L, K\)"):
         risnet.score(Plain(swapped=True)(problem).means, truth)
 
@@ -192,7 +208,8 @@ REBUILDS = {
     "pytree": lambda x: tree_map_only(torch.Tensor, torch.clone, x),
     "pickle": lambda x: pickle.loads(pickle.dumps(x)),
     "copy": copy.deepcopy,
-    "to": lambda x: x.to("cpu", torch.complex64),
+    "to": lambda x: x.to("cpu", torch.float32, non_blocking=True),
+    "pickle, then Lightning's move": lambda x: move_data_to_device(pickle.loads(pickle.dumps(x)), "cpu"),
 }
 
 
@@ -210,6 +227,40 @@ def test_what_goes_by_name_survives(how):
     assert again.subcarriers == estimate.subcarriers
     assert how == "pytree" or (again.reason == estimate.reason and again.faults)
     assert problem._replace(subcarriers=None, bs_shape=None).bs.shape == (8, 1)
+
+
+def test_a_problem_keeps_its_imaginary_part_and_loads_as_plain_weights(tmp_path):
+    problem = rician(1, ris_spacing=0.25).problem
+    assert torch.equal(problem.to(torch.float32).Y, single(problem).Y)
+    torch.save(problem, tmp_path / "p.pt")
+    with torch.serialization.safe_globals([risnet.Problem]):
+        assert torch.load(tmp_path / "p.pt", weights_only=True).ris_spacing == 0.25
+
+
+def test_bare_parameters_leave_a_problem_its_precision_and_are_saved_in_their_own(tmp_path):
+    problem = SCENARIO.sample(1).problem
+    assert distance(Scaled()(problem).means["cascade"], least_squares(problem)) == 0
+    risnet.save_checkpoint(tmp_path / "w.pt", Scaled().double())
+    assert risnet.load_checkpoint(tmp_path / "w.pt").step.dtype == torch.float64
+    with pytest.raises(risnet.InputError, match=r"gain=0\.5 would be lost"):
+        risnet.save_checkpoint(tmp_path / "w.pt", Scaled(0.5))
+
+
+def test_overlapping_calls_keep_a_module_in_eval_mode_until_the_last_ends():
+    network = Network()
+    first, second = evaluating(network), evaluating(network)
+    with torch.no_grad():
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert not network.layers[2].training
+        second.__exit__(None, None, None)
+    assert network.layers[2].training
+
+
+def test_a_compiled_estimator_is_judged_as_itself():
+    problem = rician(2).problem
+    result = risnet.estimate(**problem._asdict(), estimator=torch.compile(risnet.Joint(3), backend="eager"))
+    assert result.reason == risnet.estimate(**problem._asdict(), estimator=risnet.Joint(3)).reason
+    assert as_estimator(torch.compile(risnet.Joint(3))).kind == "joint"
 
 
 def test_lightnings_casts_keep_the_geometry():
@@ -285,6 +336,11 @@ def test_a_checkpoint_may_go_with_the_name_of_its_estimator(command, refusal):
     expected = risnet.estimate(**sample.problem._asdict(), estimator="joint", checkpoint="general")
     assert distance(np.load("p_result.npz")["H_UR"], expected.H_UR.mean) < 1e-5
     assert "estimator.tol=0.08, not 0.5" in refusal(*line, "estimator=joint", "estimator.tol=0.5")
+    risnet.save_checkpoint("short.pt", risnet.Joint(5))
+    assert "layers=5, not 30" in refusal(
+        *line[:2], "checkpoint=short.pt", "estimator=joint", "estimator.layers=30"
+    )
+    assert "estimator=unfolded" in refusal(*line[:2], "checkpoint=rician", "estimator=algorithm1")
     assert "holds a joint estimator, not structured" in refusal(*line, "estimator=structured")
     with pytest.raises(risnet.InputError, match="not structured"):
         risnet.estimate(**sample.problem._asdict(), estimator="structured", checkpoint="general")
@@ -300,3 +356,9 @@ def test_theta_may_be_a_column_or_a_diagonal_matrix():
     assert rate(H, U, torch.eye(6), precoder)[2] == pytest.approx(
         float(rate(H[2], U[2], torch.eye(6)[2], precoder[2]))
     )
+    over_band = (
+        risnet.sum_rate(H, U, x, precoder, 1e-10, subcarriers=range(6)) for x in (theta[0], theta[0].diag())
+    )
+    assert torch.equal(*over_band)
+    with pytest.warns(risnet.ResultWarning, match="read as diag"):
+        assert rate(H[0], U[0], torch.eye(6), precoder[0]).ndim == 0

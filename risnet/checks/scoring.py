@@ -43,7 +43,7 @@ def errors_of(estimator: Estimator, estimate: Estimate, sample: Sample) -> dict[
             raise InputError(
                 f"the estimate of {name} is {tuple(means[name].shape)}, not {tuple(truth[name].shape)}"
             )
-    if estimator.ambiguous_scale and "H_UR" in truth:
+    if estimator.ambiguous_scale and "H_UR" in truth and not estimate.factored:
         means = _rescaled(means, truth["H_UR"].to(means["H_UR"]))
     means = {name: x for name, x in means.items() if not (estimate.factored and name in ("H_RB", "H_UR"))}
     return meaningful(estimator, problem, score(means, truth, band_of(problem)))

@@ -43,7 +43,9 @@ def run(overrides: list[str]) -> None:
         resolve_device(config["device"]),
         None if config["site"] is None else load_site(config["site"]),
     )
-    build_estimator(with_checkpoint(config["estimator"], config["checkpoint"]))  # Before a long read.
+    build_estimator(
+        with_checkpoint(config["estimator"], config["checkpoint"], overrides)
+    )  # Before a long read.
     assembled = read_input(config, site)
     sample, node = assembled.sample, estimator_node("estimate", config, overrides, assembled.sample.problem)
     estimator = build_estimator(node).to(device)

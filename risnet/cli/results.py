@@ -92,7 +92,7 @@ def estimator_node(command: str, config: Config, overrides: list[str], problem: 
     )
     named = named or config["estimator"]["_target_"] != "risnet.MessagePassing"  # By an experiment's file.
     if named or config["checkpoint"] is not None or default_estimator(problem) == "algorithm1":
-        return with_checkpoint(config["estimator"], config["checkpoint"])
+        return with_checkpoint(config["estimator"], config["checkpoint"], overrides)
     reason = "there is no H_bar" if lacks_link(problem) else "Algorithm 1 cannot use `phases`"
     reason = reason if band_of(problem) is None else "it takes all subcarriers at once"
     try:

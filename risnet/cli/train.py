@@ -5,6 +5,7 @@ from pathlib import Path
 from risnet.cli.results import estimator_node, read_input
 from risnet.cli.table import print_table
 from risnet.config.compose import Config, load_config
+from risnet.config.objects import with_checkpoint
 from risnet.core.errors import InputError
 from risnet.core.metrics import LABELS
 from risnet.core.problem import AnyProblem
@@ -43,6 +44,8 @@ def run(overrides: list[str]) -> None:
     config = load_config("train", overrides)
     if (pilots := _pilots(config)) is not None:
         config["estimator"] = estimator_node("train", config, overrides, pilots)
+    elif "checkpoint" not in config["estimator"]:
+        config["estimator"] = with_checkpoint(config["estimator"], config["checkpoint"], overrides)
     module, comparison = train(config, pilots=pilots)
     if not module.trainer.is_global_zero:
         return

@@ -3,6 +3,7 @@
 import inspect
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,27 +81,30 @@ def build_estimator(node: Config, name: str = "the estimator") -> Estimator:
     return as_estimator(build(node), name).eval()
 
 
-def with_checkpoint(estimator: Config, checkpoint: str | None) -> Config:
-    """An estimator's config with a command's `checkpoint=` applied."""
+def with_checkpoint(estimator: Config, checkpoint: str | None, overrides: Sequence[str] = ()) -> Config:
+    """An estimator's config with a command's `checkpoint=` applied.
+
+    If it names the checkpoint's own estimator, any option that is typed or changed must agree with that.
+    """
     if checkpoint is None:
         return estimator
     if "checkpoint" in estimator:
         return {**estimator, "checkpoint": checkpoint}
     target, record = target_of(estimator), read_checkpoint(checkpoint_path(checkpoint))["risnet"]
-    check_kind(record["kind"], str(getattr(target, "kind", estimator["_target_"])))
-    node, defaults = (
-        {"_target_": "risnet.load_checkpoint", "checkpoint": checkpoint},
-        inspect.signature(target).parameters,
+    kind = str(getattr(target, "kind", estimator["_target_"]))
+    # The names of message passing say that it is untrained, as that of an oracle does.
+    check_kind(
+        record["kind"], "oracle" if estimator.get("oracle") else kind.replace("message_passing", "algorithm1")
     )
+    node, typed = {"_target_": "risnet.load_checkpoint", "checkpoint": checkpoint}, " ".join(overrides)
+    defaults = {key: x.default for key, x in inspect.signature(target).parameters.items()}
     for key, value in estimator.items():
-        if key == "_target_" or (key in defaults and value == defaults[key].default):
+        if key == "_target_" or (value == defaults.get(key) and f"estimator.{key}=" not in typed):
             continue
         if key in ("compile", "chunk", "mend"):
             node[key] = value
         elif value != (trained := record["settings"].get(key)):
-            raise InputError(
-                f"the checkpoint has estimator.{key}={trained}, not {value}: use estimator=unfolded"
-            )
+            raise InputError(f"the checkpoint has estimator.{key}={trained}, not {value}: leave that out")
     return node
 
 

@@ -74,6 +74,11 @@ def _coefficients(theta: Tensor, L: int, batched: bool) -> Tensor:
     if L > 1 and theta.shape[-2:] == (L, L) and not batched:
         diagonal = theta.diagonal(dim1=-2, dim2=-1)
         if int(theta.count_nonzero()) == int(diagonal.count_nonzero()):
+            if bool((diagonal == 1).all()):
+                message = "theta is the identity, and is read as diag(theta), not as L on/off patterns"
+                warnings.warn(
+                    f"{message}. For those, give it the shape (L, 1, L)", ResultWarning, stacklevel=3
+                )
             return diagonal
     return theta
 
@@ -118,7 +123,8 @@ def sum_rate(
     try:
         M, (L, K) = H.shape[-2], U.shape[-2:]
         factors = factors[:, 0] if factors.shape == (K, 1) else factors  # A column, as from MATLAB.
-        turns = _coefficients(turns, L, any(x.shape[:-2] == turns.shape[:-1] for x in (H, U, W)))
+        leading = -2 if subcarriers is None else -3
+        turns = _coefficients(turns, L, any(x.shape[:leading] == turns.shape[:-1] for x in (H, U, W)))
         matrices = (W,) if H_direct is None else (W, direct)
         if turns.shape[-1] != L or any(x.shape[-2:] != (M, K) for x in matrices):
             raise RuntimeError

@@ -1,6 +1,6 @@
 """What an estimator returns. Every tensor has a leading axis of B draws."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from risnet.core.band import Band
 from risnet.core.faults import Faults
 from risnet.core.reasons import Reason
 from risnet.core.records import Extended, holding
-from risnet.core.trees import Device, move
+from risnet.core.trees import destination, move
 
 
 class Gaussian(NamedTuple):
@@ -88,8 +88,9 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
         vars(estimate).update({name: value for name, value in named.items() if value is not None})
         return estimate
 
-    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        """On that `device`, and `in_precision` if there is a `dtype`. Lightning's moves call it."""
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As `Problem.to`. Lightning's moves call it."""
+        device, dtype = destination(self, *arguments, **options)
         return move(self if dtype is None else self.in_precision(dtype), device)
 
     def in_precision(self, dtype: torch.dtype) -> Self:

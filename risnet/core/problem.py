@@ -15,7 +15,7 @@ from risnet.core.errors import ConstantPhasesError, InputError, check_shape
 from risnet.core.power import abs2
 from risnet.core.records import Extended, holding
 from risnet.core.sampling import complex_normal
-from risnet.core.trees import Device, move
+from risnet.core.trees import destination, move
 
 # A fast part this many times stronger than H_bar more likely absorbs a mistake in the input.
 IMPLAUSIBLE_FAST_POWER = 2.0
@@ -86,9 +86,9 @@ class Problem(Extended, _Items):  # type: ignore[misc]
         ris_shape = tuple(ris_shape) if isinstance(ris_shape, list) else ris_shape  # As after `pin_memory`.
         return super().__new__(kind, Y, X, H_bar, ris_shape, noise_var, phases)
 
-    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        """On that `device`, and with its complex tensors of that `dtype`."""
-        return move(self, device, dtype)
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As `Tensor.to`. A type, real or complex, sets the precision of its complex tensors."""
+        return move(self, *destination(self, *arguments, **options))
 
     @property
     def bs(self) -> Array:
@@ -118,8 +118,8 @@ class AngularProblem(NamedTuple):
     tau_S: Tensor | None = None
     tau_G: Tensor | None = None
 
-    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        return move(self, device, dtype)
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        return move(self, *destination(self, *arguments, **options))
 
 
 AnyProblem = Problem | AngularProblem
@@ -138,8 +138,8 @@ class Sample(NamedTuple):
     problem: AnyProblem
     truth: dict[str, Tensor]
 
-    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        return move(self, device, dtype)
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        return move(self, *destination(self, *arguments, **options))
 
 
 class Sizes(NamedTuple):

@@ -1,6 +1,6 @@
 """Named tuples that gain attributes without changing what they unpack into."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, ClassVar, Self
 
 
@@ -25,6 +25,11 @@ class Extended:
 
     __replace__ = _replace
 
+    def __setstate__(self, named: dict[str, Any]) -> None:
+        whole = self._replace(**named)
+        self.__class__ = type(whole)
+        vars(self).update(vars(whole))
+
 
 def holding(base: Any, **named: Any) -> Any:
     """The subclass of an `Extended` class whose instances all have these plain values, if there are any."""
@@ -38,6 +43,6 @@ def _subclass(base: Any, values: tuple[tuple[str, Any], ...]) -> Any:
     members: dict[str, Any] = {
         "_held": held,
         "__new__": lambda _, *items, **changes: base(*items, **held | changes),
-        "__reduce__": lambda self: (partial(base, **self._named()), tuple(self)),
+        "__reduce__": lambda self: (base, tuple(self), self._named()),
     }
     return type(base.__name__, (base,), held | members)

@@ -11,7 +11,6 @@ from risnet.core.records import Extended
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
-Device = torch.device | str | None
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
@@ -91,9 +90,17 @@ def where(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     return map_tensors(either, chosen, other)
 
 
-def move(tree: Tree, device: Device = None, dtype: torch.dtype | None = None) -> Tree:
+def move(tree: Tree, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> Tree:
     """Move to `device` and to the precision of the complex `dtype`. Real tensors keep their type."""
     return map_tensors(lambda x: x.to(device=device, dtype=dtype if x.is_complex() else None), tree)
+
+
+def destination(tree: Any, *arguments: Any, **options: Any) -> tuple[torch.device, torch.dtype | None]:
+    """The device, and any complex type, that the arguments of `Tensor.to` ask of a tree."""
+    probe = leaves(tree)[0].new_empty(0, dtype=torch.bool).to(*arguments, **options)
+    return probe.device, None if probe.dtype == torch.bool else torch.promote_types(
+        probe.dtype, torch.complex64
+    )
 
 
 def in_precision(tree: Tree, dtype: torch.dtype) -> Tree:

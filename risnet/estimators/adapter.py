@@ -1,5 +1,6 @@
 """A plain `nn.Module` as an `Estimator`. Nothing else asks what a module has."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -11,6 +12,10 @@ from risnet.core.errors import InputError
 from risnet.core.estimate import Estimate
 from risnet.core.problem import AnyProblem, Design
 from risnet.estimators.base import Estimator, Progress
+
+# For each part that is being evaluated: its own mode, and by how many calls. Threads may share a module.
+_HELD: dict[nn.Module, tuple[bool, int]] = {}
+_HOLDING = threading.Lock()
 
 
 class _Adapted(Estimator):
@@ -43,21 +48,34 @@ class _Adapted(Estimator):
         return self.module(problem)
 
 
+def uncompiled(module: nn.Module) -> nn.Module:
+    """What `torch.compile` has wrapped, or else `module`."""
+    return getattr(module, "_orig_mod", module)
+
+
 def as_estimator(module: Any, name: str = "the estimator") -> Estimator:
     """`module` itself if it is an `Estimator`, and else a wrapper. `name` is for the refusal."""
     if not isinstance(module, nn.Module):
         raise InputError(f"{name} must be an nn.Module, not {type(module).__name__}")
-    return module if isinstance(module, Estimator) else _Adapted(module)
+    inner = uncompiled(module)
+    return inner if isinstance(inner, Estimator) else _Adapted(module)
 
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """A block without gradients and in eval mode. Each of the module's parts then has its own mode back."""
-    modes = [(part, part.training) for part in module.modules()]
+    with _HOLDING:
+        for part in (parts := [*module.modules()]):
+            mode, calls = _HELD.get(part, (part.training, 0))
+            _HELD[part], part.training = (mode, calls + 1), False
     try:
         with torch.no_grad():
-            module.eval()
             yield
     finally:
-        for part, mode in modes:
-            part.training = mode
+        with _HOLDING:
+            for part in parts:
+                mode, calls = _HELD.pop(part)
+                if calls > 1:
+                    _HELD[part] = mode, calls - 1
+                else:
+                    part.training = mode

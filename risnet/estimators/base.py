@@ -64,8 +64,8 @@ class Estimator(nn.Module):
         fixed_depth: it runs a set number of layers, so `converged` says little.
         may_blow_up: its layers can become unstable, so at a fixed depth training watches their history.
         wideband: `solve` takes wideband problems too. If not, it is given each subcarrier as a draw.
-        casts_weights: `solve` casts its weights to the problem's precision. If not, it is given the problem
-            in theirs.
+        casts_weights: `solve` casts its weights to the problem's precision. If not, a module with layers
+            from `torch.nn` is given the problem in theirs.
         chunk: draws solved together. None leaves that to `chunk_size` and the free memory.
         settings: the constructor's arguments, for results and checkpoints.
         trained_on: what the weights were fitted to, if they come from a checkpoint.
@@ -183,23 +183,23 @@ class Estimator(nn.Module):
             raise InputError(
                 f"{self._get_name()} must return a risnet.Estimate, not {type(estimate).__name__}"
             )
-        if "cascade" in estimate.channels:
-            M, L, K, _ = sizes_of(problem)
-            shape, wanted = tuple(estimate.means["cascade"].shape), (*problem.Y.shape[:-2], M, L, K)
-            if shape != wanted:
-                raise InputError(f"the cascade of {self._get_name()} is {shape}, not (B, M, L, K) = {wanted}")
         estimate = estimate if given.Y.dtype == problem.Y.dtype else estimate.in_precision(problem.Y.dtype)
-        return map_tensors(Tensor.resolve_conj, with_factors(estimate))
+        return map_tensors(Tensor.resolve_conj, with_factors(estimate, problem))
 
     def _exact_products(self, Y: Tensor) -> AbstractContextManager[torch.dtype]:
         return devices.exact_products(Y)
 
     def _precision_of_weights(self) -> torch.dtype | None:
-        """The complex type in which `solve` needs its problem, if its weights all have one precision."""
-        kinds = {x.dtype.to_real() for x in self.parameters() if x.is_floating_point() or x.is_complex()}
-        if self.casts_weights or kinds not in ({torch.float32}, {torch.float64}):
+        """The complex type that its layers from `torch.nn` need, if all its state has one precision.
+
+        Bare parameters, such as steps, go with either precision, and must not cost a problem its own.
+        """
+        stock = (x for x in self.modules() if type(x).__module__.startswith("torch.nn."))
+        if self.casts_weights or not any(hasattr(x, "reset_parameters") for x in stock):
             return None
-        return kinds.pop().to_complex()
+        state = itertools.chain(self.parameters(), self.buffers())
+        kinds = {x.dtype.to_real() for x in state if x.is_floating_point() or x.is_complex()}
+        return kinds.pop().to_complex() if kinds in ({torch.float32}, {torch.float64}) else None
 
     def solve(self, problem: AnyProblem, history: bool, progress: Progress) -> Estimate:
         """The estimate of one chunk of draws. `history` and `progress`, as in `forward`, may be ignored."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import inspect
 import io
 import json
 import pickle
@@ -12,6 +13,7 @@ import torch
 from torch import nn
 
 from risnet.core.errors import InputError, check_count
+from risnet.estimators.adapter import uncompiled
 from risnet.estimators.base import KINDS, Estimator
 from risnet.estimators.baselines.cnn import ConvDenoiser  # noqa: F401 (importing a class enters it in KINDS)
 from risnet.estimators.domain import Domain
@@ -70,8 +72,9 @@ def rebuild(record: dict[str, Any], compile: bool | str = False, chunk: int | No
         )
     try:
         estimator = KINDS[record["kind"]](**record["settings"])
-        kinds = {x.dtype.to_real() for x in record["weights"].values() if x.is_floating_point()}
-        (estimator.double() if kinds == {torch.float64} else estimator).load_state_dict(record["weights"])
+        for name, x in estimator.state_dict(keep_vars=True).items():  # Loading would round to today's types.
+            x.data = x.data.to(record["weights"].get(name, x).dtype)
+        estimator.load_state_dict(record["weights"])
     except (TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"the checkpoint does not fit today's {record['kind']}: {cause}") from None
@@ -93,8 +96,7 @@ def save_checkpoint(path: str | Path, module: nn.Module) -> None:
 
     It is rebuilt once before anything is written, so that a file that would not load is refused.
     """
-    module = getattr(module, "_orig_mod", module)  # What torch.compile has wrapped.
-    if not isinstance(module, Estimator):
+    if not isinstance(module := uncompiled(module), Estimator):
         raise InputError(f"only a subclass of risnet.Estimator can be saved, and not {type(module).__name__}")
     try:
         torch.save(record := describe(module, module.trained_on, {}), buffer := io.BytesIO())
@@ -103,7 +105,12 @@ def save_checkpoint(path: str | Path, module: nn.Module) -> None:
         name = type(module).__name__
         raise InputError(f"the settings of {name} must be plain values, and its state tensors") from None
     with torch.random.fork_rng(devices=[]):
-        rebuild(record)
+        again = rebuild(record)
+    for name in inspect.signature(type(module)).parameters.keys() - {"chunk", "compile"}:
+        if isinstance(own := vars(module).get(name), int | float | str) and own != vars(again).get(name):
+            raise InputError(
+                f"{name}={own!r} would be lost: pass it on, as in super().__init__({name}={name})"
+            )
     save_weights(Path(path).expanduser(), record)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from risnet.checks.readings import has_complex_input, has_one_sign
+from risnet.core.cascade import with_factors
 from risnet.core.errors import ConstantPhasesError, InputError, MissingError, ResultWarning
 from risnet.core.estimate import Estimate
 from risnet.core.problem import BAND, GEOMETRY, AnyProblem, Problem, Sample, lacks_link, sizes_of
@@ -236,7 +237,7 @@ def save_result(
     path: str | Path, estimate: Estimate, settings: dict[str, Any] | None = None, draws_axis: bool = True
 ) -> None:
     """Write an estimate, with `settings` as JSON text. A lone draw may go without its `draws_axis`."""
-    path = Path(path)
+    path, estimate = Path(path), with_factors(estimate)
     if estimate.converged.ndim == 0:
         estimate, draws_axis = map_tensors(lambda x: x[None], estimate), False
     tensors: dict[str, Tensor | None] = {}

@@ -17,6 +17,7 @@ from risnet.config.compose import Config
 from risnet.config.objects import build, with_checkpoint
 from risnet.core.errors import InputError, check_count, check_number
 from risnet.core.problem import AnyProblem, Sample
+from risnet.core.trees import select
 from risnet.estimators.base import Estimator
 from risnet.estimators.domain import Domain
 from risnet.io.atomic import check_writable, write_text
@@ -137,7 +138,7 @@ def train(
     recorded = {key: value for key, value in config.items() if key != "output_dir"}
     module = Unfolding(estimator, stream, sets, _domain(scenario, sets, seed), recorded)
     with torch.no_grad():  # An estimator that cannot take this scenario says so before anything is written.
-        module.frozen()(scenario.sample(1, seed, stream="validation").problem)
+        module.frozen()(select(sets[0].problem, slice(1)))
 
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     saver = Saver(folder / "checkpoints", config["checkpoint_every"])

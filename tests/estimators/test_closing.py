@@ -51,12 +51,22 @@ def test_every_weight_of_its_regime_learns_even_beside_a_direct_path(case):
     assert estimator.closing.offsets.grad.flatten(1).any(1).tolist() == [name == case for name in CASES]
 
 
-@pytest.mark.parametrize("layers", [1, 5])
-def test_closing_layers_count_among_the_layers_and_follow_at_least_one_other(layers):
-    problem, truth = single(CASES["small"](1))
-    result = risnet.Joint(layers, 0, closing=3)(problem, history=True)
-    assert result.iterations == result.history["H_UR"].shape[1] == max(layers, 4)
-    assert mean_db(result, truth)["cascade"] < -3
+def test_closing_layers_count_among_the_layers_and_pass_on_the_gradient_of_the_others():
+    (problem, truth), estimator = CASES["small"](1), risnet.Joint(5, 0, closing=3, mend=False)
+    result = estimator(problem, history=True)
+    assert (
+        result.iterations == result.history["H_UR"].shape[1] == 5 and mean_db(result, truth)["cascade"] < -3
+    )
+
+    def power(step):
+        return (
+            estimator(problem._replace(Y=problem.Y + step * problem.Y.flip(2))).H_UR.mean.abs().square().sum()
+        )
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    power(step).backward()
+    with torch.no_grad():
+        assert step.grad == pytest.approx(float(power(1e-7) - power(-1e-7)) / 2e-7, rel=0.05)
 
 
 def test_the_layers_before_them_stop_sooner(monkeypatch):
@@ -67,7 +77,8 @@ def test_the_layers_before_them_stop_sooner(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{"closing": 1}, {"closing": 2, "schedule": 3}, {"closing": 2, "learnable": True}]
+    "options",
+    [{"closing": 1}, {"closing": 30}, {"closing": 2, "schedule": 3}, {"closing": 2, "learnable": True}],
 )
 def test_what_closing_layers_cannot_go_with_is_refused(options):
     with pytest.raises(risnet.InputError, match="closing"):

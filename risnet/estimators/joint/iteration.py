@@ -46,7 +46,7 @@ class Course(NamedTuple):
     """Each layer's numbers, the most layers, and the stopping rule's `tol`, which is 0 for none.
 
     Attributes:
-        closing: so many of the last `tunings` are run by every draw, and they alone carry a gradient.
+        closing: so many of the last `tunings` are run by every draw.
         conclusion: the numbers for the link's weak paths, if they are learned.
     """
 
@@ -60,9 +60,9 @@ class Course(NamedTuple):
     conclusion: Tuning | None = None
 
     def closed_by(self, tunings: list[Tuning]) -> "Course":
-        """With the `Closing.tunings` in place of its last layers. At least one other stays."""
+        """With the `Closing.tunings` in place of its last layers."""
         *last, conclusion = tunings
-        tunings, nearly = [*self.tunings[: max(self.layers - len(last), 1)], *last], _BEFORE_CLOSING * _NEARLY
+        tunings, nearly = [*self.tunings[: -len(last)], *last], _BEFORE_CLOSING * _NEARLY
         return self._replace(tunings=tunings, nearly=nearly, closing=len(last), conclusion=conclusion)
 
     def for_size(self, problem: Problem, grid: Grid) -> "Course":
@@ -143,7 +143,7 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     # A draw without a test has no moment at which its error is known, so all its rows are coupled.
     nmse = torch.where(waits, _HOPED, torch.inf)
     model = model.coupling(nmse) if course.frugal else model
-    learning, idle, lead = torch.is_grad_enabled(), False, None
+    idle, lead = False, None
     for place, (index, optional) in enumerate(steps):
         if idle and optional and record is None:
             continue
@@ -165,9 +165,7 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
         model = model._replace(kept=heard & ~(held & grid.per_slice(waits)[:, None]))
         running = ~(diverged | rests & optional)
         step = partial(layer, tuning=course.tunings[index], index=index)
-        with torch.set_grad_enabled(learning and (place >= last or not course.closing)):
-            proposal = advanced(step, model, state, running if optional else None)
-        if proposal is not state:
+        if (proposal := advanced(step, model, state, running if optional else None)) is not state:
             finite = proposal.is_finite()
             recent.append(state)
             state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)

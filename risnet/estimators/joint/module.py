@@ -53,8 +53,7 @@ class Joint(Estimator):
             training, a draw that still gains fast repeats the last but two, up to `layers` in all.
             Small surfaces (up to L = 64 and K L = 384) and wideband problems run `learnable` layers instead.
         mend: find and fit the faults of a real radio, which the estimate's `faults` then report.
-        closing: end with so many learnable layers, whose network serves any problem. They are part of
-            `layers`, and the only ones that a gradient passes through.
+        closing: end with so many learnable layers, whose network serves any problem. `layers` counts them.
     """
 
     kind, wideband, casts_weights = "joint", True, True
@@ -83,6 +82,10 @@ class Joint(Estimator):
         )
         self.schedule = None if schedule is None else Schedule(check_count("schedule", schedule))
         self.closing = None if closing is None else Closing(check_count("closing", closing, least=2))
+        if closing is not None and closing >= self.layers:
+            raise InputError(
+                f"closing must be below layers, which count those too: {closing} is not below {layers}"
+            )
 
     def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         if self.schedule is not None and self.offsets is not None:  # Up to version 2, they may be missing.
