@@ -57,7 +57,10 @@ def in_workers(work: Callable[[Piece], Result], pieces: Sequence[Piece], count: 
         for first in range(count):
             reader, writer = context.Pipe(duplex=False)
             arguments = work, pieces[first::count], writer, [*workers, reader]
-            (worker := context.Process(target=_serve, args=arguments, daemon=True)).start()
+            # Python 3.12 warns of other threads' locks. A worker needs none of tqdm's or OpenMP's.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "This process .* is multi-threaded", DeprecationWarning)
+                (worker := context.Process(target=_serve, args=arguments, daemon=True)).start()
             workers[reader], owed[reader] = worker, [*range(first, len(pieces), count)]
             writer.close()
         for index in range(len(pieces)):

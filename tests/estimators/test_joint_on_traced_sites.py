@@ -21,6 +21,7 @@ def decibels(result, truth):
     [
         ({}, None, -21.5),
         ({}, "general", -22.2),
+        ({}, "general_schedule", -22.2),
         ({"inverse_noise_db": 0}, None, -12),
         ({"direct_db": 10}, None, -21),
         pytest.param({"give_H_bar": True}, None, -22.3, marks=pytest.mark.slow),

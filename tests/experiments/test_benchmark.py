@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 import risnet
 from risnet.experiments.benchmark import counts, joint
 
@@ -16,6 +18,7 @@ def test_the_benchmark_reports_every_part(command, monkeypatch, tmp_path):
     assert '"reached": true' in (tmp_path / "b.json").read_text()
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_joint_reports_its_scaling_and_its_products(command, monkeypatch, tmp_path):
     monkeypatch.setattr(joint, "USUAL", [((8, 8), 256, 8, True)])
     monkeypatch.setattr("risnet.cli.bench.SCALING", [((8, 8), 64), ((9, 8), 64, 2)])

@@ -39,7 +39,7 @@ def test_one_table_holds_each_estimators_error_rate_and_time(command):
     assert 0.8 < float(ours["rate"]) / float(oracle["rate"]) < 1 and float(ours["seconds_per_draw"]) > 0
     assert (oracle["help_from_truth"], oracle["cascade_db"], oracle["format_version"]) == ("oracle", "", "1")
     line = next(x for x in text.splitlines() if x.startswith("low_snr"))
-    assert line.split()[-4] == f"{np.mean(errors):.1f}" and text.count("true_channels (oracle)") == 1
+    assert line.split()[-5] == f"{np.mean(errors):.1f}" and text.count("true_channels (oracle)") == 1
     assert Path("out/plot.png").stat().st_size > 10_000 and Path("out/results.csv").exists()
 
 
