@@ -63,7 +63,7 @@ def test_the_loop_of_ones_own_fine_tunes_general(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```py\n(.*?)```", PAGE, re.DOTALL)
     exec(code.replace("400", "4"), {"risnet": risnet, "torch": torch})
-    before, after = (risnet.load_checkpoint(name).closing.bins for name in ("general", "mine.pt"))
+    before, after = (risnet.load_checkpoint(name).closing.mean.output for name in ("general", "mine.pt"))
     assert 0 < (after - before).abs().max() < 0.002
 
 

@@ -21,8 +21,10 @@ _SURFACES = ((8, 8),) * 7 + ((16, 16),) * 4 + ((10, 10), (12, 12), (16, 8), (16,
 _STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4))
 _USERS = (7, 8, 8, 8, 10)
 _PHASES = ("random",) * 8 + ("quantised",) * 3 + ("on_off",)
-# How common each case of `every_case` is, and its small surfaces.
-_CASES = {"usual": 0.6, "band": 0.15, "small": 0.1, "uncalibrated": 0.15}
+# How common each case of `every_case` is, and its surfaces other than 8 x 8.
+_CASES = {"usual": 0.42, "large": 0.2, "small": 0.1, "band": 0.13, "uncalibrated": 0.15}
+_LEAST_SLOTS = 4.0
+_LARGE_SURFACES = ((16, 16), (16, 16), (16, 16), (12, 12), (16, 8), (128, 1))
 _SMALL_SURFACES = ((4, 4), (8, 4), (6, 6), (32, 1), (8, 8), (16, 4))
 # How common each kind of site is.
 _KINDS = {"specular": 0.6, "clustered": 0.29, "sparse": 0.08, "rich": 0.03}
@@ -112,25 +114,24 @@ class _Site(NamedTuple):
 
 
 def _special_case(usual: Mixed, rng: np.random.Generator) -> Mixed:
-    """The `usual` batch, or the same over a band, on a small surface or with uncalibrated arrays."""
-    changes: dict[str, Any] = {}
-    case = rng.choice(list(_CASES), p=list(_CASES.values()))
-    if case == "band":
-        F, comb = _one_of(rng, (16, 24, 32)), _one_of(rng, (1, 1, 1, 2))
-        changes = {
-            "ris_shape": (8, 8), "T": round(usual.K * _log_uniform(rng, 16, 48) / F**0.5), "subcarriers": F,
-            "comb": comb, "delay_spread_ns": F * _log_uniform(rng, 0.5, 4) / comb, "give_H_bar": False,
-        }  # fmt: skip
+    """A batch like the `usual` one, of a case from `_CASES`. All are small, so that training sees many."""
+    case, surface, K = rng.choice(list(_CASES), p=list(_CASES.values())), (8, 8), usual.K
+    changes: dict[str, Any] = {"M": usual.M // 2, "bs_shape": (usual.bs.shape[0] // 2, usual.bs.shape[1])}
+    slots = usual.T / K / usual.L**0.5  # For each user, over the root of L.
+    if case in ("large", "band"):  # With fewer, the untrained layers would often fail, and slowly.
+        slots = max(slots, _LEAST_SLOTS)
+    if case == "large":
+        surface, K = _one_of(rng, _LARGE_SURFACES), 4
     elif case == "small":
         surface, K = _one_of(rng, _SMALL_SURFACES), int(rng.integers(1, 7))
-        changes = {
-            "ris_shape": surface,
-            "K": K,
-            "T": round((K + 1) * math.prod(surface) * rng.uniform(0.4, 1)),
-        }
+        slots *= 1.5 * (K + 1) / K
+    elif case == "band":
+        F, comb, K = _one_of(rng, (16, 24, 32)), _one_of(rng, (1, 1, 1, 2)), int(rng.integers(3, 6))
+        spread, slots = F * _log_uniform(rng, 0.5, 4) / comb, slots / F**0.5
+        changes |= {"subcarriers": F, "comb": comb, "delay_spread_ns": spread, "give_H_bar": False}
     elif case == "uncalibrated":
-        changes = {"gain_error_deg": rng.uniform(5, 45), "dead_share": rng.uniform(0, 0.04)}
-    return replace(usual, **changes)
+        changes |= {"gain_error_deg": rng.uniform(5, 45), "dead_share": rng.uniform(0, 0.04)}
+    return replace(usual, ris_shape=surface, K=K, T=round(slots * K * math.prod(surface) ** 0.5), **changes)
 
 
 def _of_unit_power(x: np.ndarray) -> np.ndarray:
@@ -201,6 +202,8 @@ class MixedScenario(NearFieldScenario):
             fast, users = 0.3 * fast, list(np.moveaxis(self.rayleigh(for_users, self.K, self.L), -2, 0))
         else:
             gains, (leaving, arriving) = site.paths(rng, [at_bs, at_ris])
+            if self.every_case:  # Links of lower rank are faster, and leave more to the users' priors.
+                gains = gains * np.abs(gains) ** rng.uniform(0, 0.6)
             slow = np.cumsum(np.sort(np.abs(gains) ** 2)) > rng.uniform(0, 0.1) * np.sum(np.abs(gains) ** 2)
             slow = slow[np.argsort(np.argsort(np.abs(gains)))]
             end = self.bs.steering(*map(self.squinted, upright_cosines(*leaving.T))) * self._over_band(

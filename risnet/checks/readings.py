@@ -29,7 +29,7 @@ def has_complex_input(problem: AnyProblem) -> Tensor:
     """(B|1,) whether the pilots or the phases are complex, beyond the rounding in exp(jπ)."""
     X, phases = problem.X, phases_of(problem)
     first, second = (
-        x.imag.abs().flatten(1).amax(1) > _ROUNDING * x.abs().flatten(1).amax(1)
+        x.imag.abs().flatten(1).amax(1) > _ROUNDING * x.real.abs().flatten(1).amax(1)
         for x in (X, X if phases is None else phases)
     )
     return first | second

@@ -116,7 +116,7 @@ def step(memory: Memory | None, problem: Problem, number: int, length: int, mend
         # The window was tested before, so few slots need no margin. One short layer takes out no excess.
         test = test._replace(factor=test.ratio)
         state = engine.layer(
-            model, state, tuning._replace(solver_steps=_ADMITTING_STEPS, refits=False), first + count
+            model, state, tuning._replace(solver_steps=_ADMITTING_STEPS, refits=0), first + count
         )
         if not bool(state.is_finite()):
             return None

@@ -7,8 +7,13 @@ from small import distance, mean_db, ofdm, single
 
 import risnet
 from risnet.channels.seeds import Seed
+from risnet.core.power import abs2
 from risnet.core.trees import select
 from risnet.estimators.joint import iteration
+from risnet.estimators.joint.band import BandGrid
+from risnet.estimators.joint.grid import Grid
+from risnet.estimators.joint.priors import WavePrior
+from risnet.estimators.joint.tuning import Rules
 from risnet.training.objective import loss_of
 
 CASES = {
@@ -69,6 +74,46 @@ def test_closing_layers_count_among_the_layers_and_pass_on_the_gradient_of_the_o
         assert step.grad == pytest.approx(float(power(1e-7) - power(-1e-7)) / 2e-7, rel=0.05)
 
 
+def random_spectra(grid, *shape):
+    return torch.randn(*shape, grid.size, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (5, 1), (4, 2, 3)])
+def test_superposing_waves_is_the_adjoint_of_correlating_with_them(shape):
+    grid = Grid(*shape)
+    points = grid.search_points(2)
+    x, y = random_spectra(grid, 2), random_spectra(Grid(*points), 2)
+    assert (
+        distance((grid.correlate(x, points).conj() * y).sum(), (x.conj() * grid.superposed(y, points)).sum())
+        < 1e-12
+    )
+
+
+@pytest.mark.parametrize("grid", [Grid(8, 4), Grid(24, 16), BandGrid(Grid(4, 4), tuple(range(12)))])
+def test_the_priors_mean_moves_with_the_spectra_and_the_users_and_scales_with_them(grid):
+    network, noise = risnet.load_checkpoint("general").closing.mean, torch.full((1, 3), 0.5).double()
+    rules = Rules.alone(4 * noise, 3.0)
+
+    def mean(r, noise):
+        prior = WavePrior.white(noise, grid, 2)
+        prior = prior._replace(spectrum=prior.spectrum + 0.1 * abs2(r[:, :, 0]))
+        return network.spectra((0.5, 0.0), prior.denoiser(noise, grid), r, rules)
+
+    def changed(x):
+        return 3j * grid.unfolded(x).roll((1, 2), (-1, -2)).flatten(3).flip(1)
+
+    r = random_spectra(grid, 1, 3, 1)
+    assert mean(r, noise).abs().max() > 0.01
+    assert distance(mean(changed(r), 9 * noise), changed(mean(r, noise))) < 1e-6
+
+
+def test_a_closing_layer_that_is_not_finite_leaves_the_channels_as_they_were():
+    (problem, truth), estimator = single(CASES["usual"](1)), risnet.load_checkpoint("general")
+    estimator.closing.offsets[:, -2, 0] = torch.nan
+    result = estimator(problem)
+    assert mean_db(result, truth)["cascade"] < -15 and not result.diverged
+
+
 def test_the_layers_before_them_stop_sooner(monkeypatch):
     problem, general = single(CASES["usual"](2)).problem, risnet.load_checkpoint("general")
     sooner = general(problem).iterations.sum()
@@ -91,10 +136,10 @@ def test_a_schedule_that_was_stored_without_the_plain_layers_numbers_loads():
     assert not risnet.Joint(schedule=3).load_state_dict(weights).missing_keys
 
 
-def test_every_case_adds_bands_small_surfaces_and_uncalibrated_arrays_to_training():
+def test_every_case_adds_bands_few_users_and_uncalibrated_arrays_to_training():
     def shares(scenario):
         batches = [scenario.for_batch(Seed(0, "train", index)) for index in range(200)]
         return np.mean([(x.F > 1, x.K < 7, x.gain_error_deg > 0) for x in batches], 0)
 
-    assert shares(risnet.MixedScenario(every_case=True)) == pytest.approx([0.15, 0.1, 0.15], abs=0.06)
+    assert shares(risnet.MixedScenario(every_case=True)) == pytest.approx([0.13, 0.43, 0.15], abs=0.07)
     assert not shares(risnet.MixedScenario()).any()

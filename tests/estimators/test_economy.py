@@ -7,6 +7,7 @@ from small import distance, mean_db, rician, single
 
 import risnet
 from risnet.core import products
+from risnet.core.power import energy
 from risnet.estimators.joint import iteration, measurement, solvers, weak_paths
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.measurement import Operator
@@ -132,6 +133,13 @@ def test_a_weak_row_sees_only_its_own_change_and_is_still_solved_for(monkeypatch
     assert distance(equations.backward(left), score) < 1e-2
 
 
+@pytest.mark.parametrize("dim", [0, 1, 2, -1, -2])
+@pytest.mark.parametrize("view", [torch.clone, torch.conj, torch.real, lambda x: x.mT[:, ::2]])
+def test_an_energy_is_the_sum_of_the_squares_for_any_view(view, dim):
+    x = view(torch.randn(1, 3, 4, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)))
+    assert distance(energy(x, dim), x.abs().square().sum(dim)) < 1e-12
+
+
 def test_frugal_layers_halve_the_products_and_keep_the_error(monkeypatch):
     (problem, truth), rows, applied = single(SPARSE.sample(3, seed=5)), [], Patterns.applied
     monkeypatch.setattr(
@@ -147,6 +155,8 @@ def test_frugal_layers_halve_the_products_and_keep_the_error(monkeypatch):
 
     (result, error, work), alone = run(), run(chunk=1)[0]
     assert torch.equal(alone.iterations, result.iterations) and distance(alone.means, result.means) < 1e-2
+    monkeypatch.setattr(iteration, "_ROUGH_LAYERS", 0)
+    assert work < 0.9 * run()[2]
     monkeypatch.setattr(iteration, "_COSTLY", torch.inf)
     _, whole_error, whole_work = run()
     assert work < whole_work / 2 and error < whole_error + 0.3

@@ -39,13 +39,13 @@ def measures(result, truth):
     return errors | {"prediction": gaps.abs(), "optimism": gaps}
 
 
-def estimated(scenario, draws, protocol=None, told=None, **options):
+def estimated(scenario, draws, protocol=None, told=None, module=risnet.Joint, **options):
     """`told` replaces fields of the problem."""
 
     def run(seed):
         design = protocol and protocol.design(scenario.M, scenario.L, scenario.K, scenario.T)
         problem, truth = single(scenario.sample(draws, seed, design=design))
-        return measures(risnet.Joint(**options)(problem._replace(noise_var=None, **told or {})), truth)
+        return measures(module(**options)(problem._replace(noise_var=None, **told or {})), truth)
 
     return run
 
@@ -217,6 +217,9 @@ CASES = {
     "noise alone": estimated(replace(SMALL, M=8, K=2, T=24, inverse_noise_db=-30), 6, mend=False),
     "noise alone, T = 10": estimated(replace(SMALL, M=8, K=2, T=10, inverse_noise_db=-30), 6),
     "gain errors": estimated(TracedScenario(gain_error_deg=30), 4),
+    "gain errors, general": estimated(
+        TracedScenario(gain_error_deg=30), 6, module=risnet.load_checkpoint, checkpoint="general"
+    ),
     "dead elements": estimated(TracedScenario(dead_share=0.2), 6, mend=False),
     "offsets": estimated(replace(SMALL, K=4, T=96, offset_turns=1), 4),
     "interference": estimated(replace(SMALL, K=4, T=96, interference_db=3), 4),

@@ -68,8 +68,8 @@ def without_floor(Y, X, phases, F):
     return unknown, unknown < 0
 
 
-def as_hoped(model, nmse, coupling=Model.coupling):
-    return coupling(model, nmse.clamp(max=0.005))
+def as_hoped(model, nmse, rough, coupling=Model.coupling):
+    return coupling(model, nmse.clamp(max=0.005), rough)
 
 
 def untrained(**changes):
@@ -142,6 +142,7 @@ PARTS = {
     "faults: patience with an overfitted draw": Part(
         {"iteration._OVERFITTED": NEVER}, "further sites, gain errors"
     ),
+    "faults: patience before closing layers": Part({"iteration._UNEVEN": NEVER}, "gain errors, general"),
     "faults: a search for offsets": Part({"faults.offsets._LOST": NEVER}, "offsets"),
     "faults: a bold one for a lost user": Part({"faults.offsets._UNKNOWN": NEVER}, "offsets, mixed"),
     "faults: a new start after a refuted one": Part({"starts._FAR_WORSE": NEVER}, "offsets, mixed"),

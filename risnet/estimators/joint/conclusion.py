@@ -20,8 +20,6 @@ from risnet.estimators.joint.tuning import Tuning
 
 # A residual beyond this multiple of the expected one widens the error bars in proportion.
 _USUAL_MISFIT = 1.3
-# Closing layers leave about this share of a narrowband error. A band's is underrated by as much before.
-_AFTER_CLOSING = 0.72
 # An estimate keeps this share of its amplitude, since zero could not be configured for.
 _LEAST_SHRINKAGE = 0.05
 
@@ -85,13 +83,10 @@ def fitting_of(model: Model, state: State) -> Tensor:
     return repeated(1 + prior.fitted * prior.noise / prior.variance, len(state.misfit))[..., None]
 
 
-def conclude(
-    problem: Problem, model: Model, state: State, units: Units, tuning: Tuning, lead: State | None = None
-) -> Estimate:
+def conclude(problem: Problem, model: Model, state: State, units: Units, tuning: Tuning) -> Estimate:
     """The channels in the problem's units, with the NMSE that their variances predict, as of one layer.
 
-    All arguments hold the slices that are received at once: a block, or a band's subcarriers. After closing
-    layers, the errors are those of the state that `lead` up to them: a learned prior is too sure of itself.
+    All arguments hold the slices that are received at once: a block, or a band's subcarriers.
     """
     nominal, model = model.data.phases, state.distorted(model)
     data, grid, U = model.data, model.grid, state.channels[0]
@@ -103,16 +98,16 @@ def conclude(
     if data.H_bar is None and model.grid.slices == 1:
         U = U * spike_shrinkage(data, state.noise_var)[:, None, None]
 
-    tested, share = (state, 1) if lead is None else (lead, 1 if grid.simultaneous else _AFTER_CLOSING)
-    widening = share * fitting_of(model, tested) * (tested.misfit / _USUAL_MISFIT).clamp(min=1)[:, None, None]
+    misfit = (state.misfit / _USUAL_MISFIT).clamp(min=1)[:, None, None]
+    widening = tuning.caution * fitting_of(model, state) * misfit
     power, missed = abs2(H).sum(1, True), missed[:, None, None] / L
     unknown = (
-        grid.between_pilots(data.X, tested.prior.spectrum) if isinstance(grid, BandGrid) else 0 * state.U_var
+        grid.between_pilots(data.X, state.prior.spectrum) if isinstance(grid, BandGrid) else 0 * state.U_var
     )
     unknown = pad(unknown, (0, state.G_var.shape[1]))[..., None]
-    free = abs2(tested.errors).mean(2) * widening + unknown
+    free = abs2(state.errors).mean(2) * widening + unknown
     predicted = {"cascade": _cascade_nmse(U, free[:, :K], power, free[:, K:].sum(1, True) + missed, grid)}
-    variances = free if problem.H_bar is None else tested.variances * widening + unknown
+    variances = free if problem.H_bar is None else state.variances * widening + unknown
     U_var, H_var = _smoothed(variances[:, :K]), abs2(data.basis) @ _smoothed(variances[:, K:]) + missed / M
     if problem.H_bar is not None:
         predicted["H_RB"] = _share(H_var.sum((1, 2)), power.sum((1, 2)), grid)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risnet.core.algebra import cholesky, diagonal, identity
-from risnet.core.power import abs2
+from risnet.core.power import abs2, energy
 from risnet.estimators.joint.grid import Grid
 
 # A bin's precision is a difference, of which rounding leaves nothing below this share.
@@ -79,10 +79,10 @@ class Waves(Denoiser):
         self.atoms = self.steering * self._deviations[..., None]
         weighted = base.score(self.atoms).conj()
         self._factorise(weighted @ self.atoms.mT)
-        self._whitened = self._root @ weighted
+        self.whitened = self._root @ weighted
         # (C + noise I)^-1 is the base's, less the sum of the outer products of these (B, V, P, N).
-        self.downdate = self._whitened.conj().resolve_conj()
-        self._explain(abs2(self._whitened).sum(-2))
+        self.downdate = self.whitened.conj().resolve_conj()
+        self._explain(energy(self.whitened, 2))
 
     def _hold(self, frequencies: Tensor, powers: Tensor, grid: Grid, base: Denoiser) -> None:
         self.frequencies, self.powers, self.grid, self.base = frequencies, powers, grid, base
@@ -103,7 +103,7 @@ class Waves(Denoiser):
         self.variance = self.base.variance + self.noise.square() * explained.sum(-1)
 
     def score(self, r: Tensor) -> Tensor:
-        return self.base.score(r) - r @ self._whitened.mT @ self.downdate
+        return self.base.score(r) - r @ self.whitened.mT @ self.downdate
 
     def sample(self, for_waves: Tensor, for_bins: Tensor) -> Tensor:
         own, rest = for_waves.tensor_split([self.powers.shape[2]], -1)
@@ -111,7 +111,7 @@ class Waves(Denoiser):
 
     def amplitudes(self, r: Tensor) -> Tensor:
         """(B, V, n, P) the posterior mean of each wave's amplitude."""
-        return self._deviations[:, :, None] * (r @ self._whitened.mT @ self._root.conj())
+        return self._deviations[:, :, None] * (r @ self.whitened.mT @ self._root.conj())
 
     def synthesised(self, amplitudes: Tensor) -> Tensor:
         """(B, V, n, N) the sum of the waves with those `amplitudes` (B, V, n, P)."""

@@ -7,7 +7,7 @@ degrees of freedom, with pseudo-counts that shrink it toward an estimate that re
 import torch
 from torch import Tensor
 
-from risnet.core.power import abs2
+from risnet.core import power
 from risnet.estimators.joint.denoisers import Diffuse, Waves
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.tuning import Rules, Tuning
@@ -70,7 +70,7 @@ def refit_diffuse(fit: Waves, r: Tensor, rules: Rules, tuning: Tuning) -> Tensor
     """(17) and (18): the spectrum (B, V, N) after one update toward r (B, V, n, N)."""
     assert isinstance(fit.base, Diffuse)
     old, grid = fit.base.spectrum, fit.grid
-    energy = abs2(fit.score(r)).sum(2) * old.square()
+    energy = power.energy(fit.score(r), 2) * old.square()
     count = fit.precision * old * (r.shape[2] - fit.fitted / grid.size)[..., None]
     support = old.new_ones(1) if grid.support is None else grid.support
     energy = energy / support

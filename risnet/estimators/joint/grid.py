@@ -140,7 +140,19 @@ class Grid:
 
     def correlate(self, x: Tensor, points: list[int]) -> Tensor:
         """a^H x, up to a phase, for each a on a finer grid: spectra (..., N) -> (..., all points)."""
-        return torch.fft.fftn(self._inverse_dft(x), points[::-1], self.dims[::-1]).flatten(self.dims[-1])
+        x = self._inverse_dft(x)
+        for dim, count in zip(
+            self.dims[::-1], points[::-1], strict=True
+        ):  # So no line of zeros is transformed.
+            x = torch.fft.fft(x, count, dim)
+        return x.flatten(self.dims[-1])
+
+    def superposed(self, amplitudes: Tensor, points: list[int]) -> Tensor:
+        """The adjoint of `correlate`: the spectrum of a sum of those waves."""
+        x = amplitudes.unflatten(-1, points[::-1])
+        for dim, size in zip(self.dims, self.shape, strict=True):
+            x = torch.fft.ifft(x, dim=dim, norm="forward").narrow(dim, 0, size)
+        return self._transformed(x, torch.fft.fftn).flatten(self.dims[-1])
 
     def weighted_norms(self, weights: Tensor, points: list[int]) -> Tensor:
         """a^H diag(weights) a for those waves: (B, V, N) -> (B, V, all points)."""

@@ -14,6 +14,7 @@ from risnet.core.trees import where
 from risnet.estimators.base import advanced
 from risnet.estimators.error_bars import UNTESTED
 from risnet.estimators.held_out import REFUTED, Validation, held_slots
+from risnet.estimators.joint.closing import closed
 from risnet.estimators.joint.conclusion import rough_nmse
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.layer import layer
@@ -32,10 +33,14 @@ _NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
 _ON_ADMISSION = 3.0
 # Closing layers go on from where the others stop, so both rules then hold for this many times as much.
 _BEFORE_CLOSING = 3.0
+# They do not while the first row's diffuse power rises, and is above this share of its power.
+_UNEVEN = 0.05
 # A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
 _OVERFITTED, _PATIENCE = 1.5, 4.0
 # Until its test, a draw's rows are coupled as for this NMSE. Early errors pass too soon to repay more rows.
 _HOPED = 0.005
+# So many first layers take most of the solver's steps. Frugal ones refit twice, and couple fewer rows.
+_ROUGH_LAYERS = 5
 # From this K L T on, products take enough of the time for frugal layers to repay their loss of 0.2 dB.
 _COSTLY = 2**19
 # Their solver stops after a step of this size for each slot. The degrees of freedom grow with those.
@@ -46,8 +51,7 @@ class Course(NamedTuple):
     """Each layer's numbers, the most layers, and the stopping rule's `tol`, which is 0 for none.
 
     Attributes:
-        closing: so many of the last `tunings` are run by every draw.
-        conclusion: the numbers for the link's weak paths, if they are learned.
+        closing: the numbers of the closing layers, and last those of the conclusion, if there are any.
     """
 
     tunings: list[Tuning]
@@ -56,14 +60,16 @@ class Course(NamedTuple):
     scheduled: bool
     nearly: float = _NEARLY
     frugal: bool = False
-    closing: int = 0
-    conclusion: Tuning | None = None
+    closing: tuple[Tuning, ...] = ()
 
-    def closed_by(self, tunings: list[Tuning]) -> "Course":
+    @property
+    def conclusion(self) -> Tuning:
+        return self.closing[-1] if self.closing else self.tunings[-1].plain()
+
+    def closed_by(self, closing: list[Tuning]) -> "Course":
         """With the `Closing.tunings` in place of its last layers."""
-        *last, conclusion = tunings
-        tunings, nearly = [*self.tunings[: -len(last)], *last], _BEFORE_CLOSING * _NEARLY
-        return self._replace(tunings=tunings, nearly=nearly, closing=len(last), conclusion=conclusion)
+        tunings, nearly = self.tunings[: 1 - len(closing)], _BEFORE_CLOSING * _NEARLY
+        return self._replace(tunings=tunings, nearly=nearly, closing=tuple(closing))
 
     def for_size(self, problem: Problem, grid: Grid) -> "Course":
         """A large block's layers are `frugal`: they leave weak rows uncoupled, and the solver stops early.
@@ -73,9 +79,12 @@ class Course(NamedTuple):
         _, L, K, T = sizes_of(problem)
         if self.tol == 0 or self.scheduled or grid.slices > 1 or is_small(K, L) or K * L * T < _COSTLY:
             return self
-        return self._replace(
-            tunings=[x._replace(negligible=_NEGLIGIBLE * T) for x in self.tunings], frugal=True
-        )
+        tunings = [
+            x._replace(negligible=_NEGLIGIBLE * T, refits=1 + (index < _ROUGH_LAYERS))
+            for index, x in enumerate(self.tunings)
+        ]
+        closing = tuple(x._replace(negligible=_NEGLIGIBLE * T) for x in self.closing)
+        return self._replace(tunings=tunings, closing=closing, frugal=True)
 
     def patient(self) -> "Course":
         """For a radio with faults, whose parts and channels settle together, and so more slowly."""
@@ -87,8 +96,7 @@ class Course(NamedTuple):
     def steps(self) -> list[tuple[int, bool]]:
         """The layers in order: each one's index, and whether the stopping rule decides who runs it."""
         if not self.scheduled:  # The rule compares states that are two layers apart.
-            lead = len(self.tunings) - self.closing
-            return [(index, 2 <= index < lead and self.tol > 0) for index in range(len(self.tunings))]
+            return [(index, index >= 2 and self.tol > 0) for index in range(len(self.tunings))]
         fixed = [(index, False) for index in range(len(self.tunings))]
         if self.tol == 0 or len(fixed) <= _CLOSING:
             return fixed
@@ -97,10 +105,10 @@ class Course(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The last state, the `lead` before any closing layers, the `test`, and (B,) the fields of `Estimate`."""
+    """The last `state`, the same once it is `closed`, the `test`, and (B,) the fields of `Estimate`."""
 
     state: State
-    lead: State | None
+    closed: State
     test: Validation
     converged: Tensor
     iterations: Tensor
@@ -118,6 +126,16 @@ def _pace(old: State, new: State, grid: Grid) -> Tensor:
 
 
 @torch.no_grad()
+def _takes_up_gains(model: Model, old: State, new: State) -> Tensor:
+    """(B,) whether the first row's diffuse power is large and rising, as under uncalibrated elements.
+
+    Their gains pass from the users to that row over many layers, each of which gains little.
+    """
+    before, now = (x.prior.spectrum[:, new.U_var.shape[1]].mean(1) for x in (old, new))
+    return now > before.maximum(_UNEVEN * model.grid.per_draw(model.data.row_powers[:, 0]))
+
+
+@torch.no_grad()
 def _slowed(old: State, new: State, tol: float) -> Tensor:
     """(B,) whether a layer gained too little to be repeated, so that the schedule goes on to its end."""
     return ~(rough_nmse(new) < (1 - _SLOW * tol / new.mean.shape[2] ** 0.5) * rough_nmse(old))
@@ -129,8 +147,8 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     held = held_slots(
         model.data.phases[:: grid.slices], grid.per_draw(heard.double()) > 0, 1 if grid.slices > 3 else 2
     )
-    last, least = len(steps) - (course.closing or _ADMITTED), 1 if course.closing else _ADMITTED
-    lenience = _BEFORE_CLOSING if course.closing else 1.0
+    least, lenience = (1, _BEFORE_CLOSING) if course.closing else (_ADMITTED, 1.0)
+    last = len(steps) - least
     jolt = lenience if grid.simultaneous or course.closing else _ON_ADMISSION
     # A draw that `waits` is not tested yet, and one that `rests` sits out the layers that are optional.
     waits, held = held.any(1) & (last >= _TESTED), grid.per_slice(held)
@@ -142,26 +160,25 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     recent, admitted = deque([state] * 2, maxlen=2), iterations
     # A draw without a test has no moment at which its error is known, so all its rows are coupled.
     nmse = torch.where(waits, _HOPED, torch.inf)
-    model = model.coupling(nmse) if course.frugal else model
-    idle, lead = False, None
     for place, (index, optional) in enumerate(steps):
-        if idle and optional and record is None:
-            continue
-        due, lead = waits & (place == last), state if course.closing and place == last else lead
+        due = waits & (place == last)
         if optional and course.scheduled:
             rests = rests | _slowed(recent[1], state, tol)
             due = due | (waits & rests)
         elif optional:
             pace = _pace(recent[0], state, grid)
             allowed = tol * torch.where((admitted == least) & (test.ratio > 0), jolt, lenience)
+            if course.closing:
+                allowed = allowed.masked_fill(_takes_up_gains(model, recent[0], state), tol)
             allowed = allowed.masked_fill(test.ratio > _OVERFITTED, tol / _PATIENCE)
             rests = rests | ((admitted >= least) & (pace < allowed))
             due = due | (waits & (pace < course.nearly * tol))
-        if (optional or place == last) and bool(due.any()):
+        if tests := (optional or place == last) and bool(due.any()):
             test, waits = where(due, validated(model, state), test), waits & ~due
             state, rests = with_noise(model, state, test.noise * due), rests & ~(due & (test.ratio > REFUTED))
-            if course.frugal:
-                model = model.coupling(nmse := nmse.maximum(rough_nmse(state).detach() * due))
+            nmse = nmse.maximum(rough_nmse(state).detach() * due) if course.frugal else nmse
+        if course.frugal and (tests or place in (0, _ROUGH_LAYERS)):
+            model = model.coupling(nmse, place < _ROUGH_LAYERS)
         model = model._replace(kept=heard & ~(held & grid.per_slice(waits)[:, None]))
         running = ~(diverged | rests & optional)
         step = partial(layer, tuning=course.tunings[index], index=index)
@@ -170,12 +187,17 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
             recent.append(state)
             state, diverged = where(running & finite, proposal, state), diverged | (running & ~finite)
             iterations, admitted = iterations + running, admitted + (running & ~waits)
-        else:
-            idle = True
+        elif not course.scheduled and record is None:
+            break
         if record is not None:
             record(state)
     if tol > 0 and not course.closing:
         rests = rests | (
             _slowed(recent[1], state, tol) if course.scheduled else _pace(recent[0], state, grid) < tol
         )
-    return Run(state, lead, concluded(model, state, test), rests & ~diverged, iterations, diverged)
+    final = state
+    for final in closed(model._replace(kept=heard), state, course.closing[:-1]) if course.closing else ():
+        iterations = iterations + 1
+        if record is not None:
+            record(final)
+    return Run(state, final, concluded(model, state, test), rests & ~diverged, iterations, diverged)

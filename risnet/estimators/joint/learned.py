@@ -43,13 +43,15 @@ def is_retired(name: str) -> bool:
 
 
 class Perceptron(nn.Module):
-    """Features (..., inputs) -> (...), typed and placed as the features. Untrained, it gives zero."""
+    """Features (..., inputs) -> (..., *outputs), in their type and place. Untrained, it gives zero."""
 
-    def __init__(self, inputs: int, widths: tuple[int, ...]) -> None:
+    def __init__(self, inputs: int, widths: tuple[int, ...], outputs: tuple[int, ...] = ()) -> None:
         super().__init__()
         self.hidden = nn.ModuleList(nn.Linear(*sizes) for sizes in pairwise((inputs, *widths)))
-        self.output, self.direct = nn.Parameter(torch.zeros(widths[-1])), nn.Parameter(torch.zeros(inputs))
-        self.bias = nn.Parameter(torch.zeros(()))
+        self.output, self.direct = (
+            nn.Parameter(torch.zeros(size, *outputs)) for size in (widths[-1], inputs)
+        )
+        self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, features: Tensor) -> Tensor:
         x = features

@@ -165,7 +165,5 @@ class Joint(Estimator):
         with torch.inference_mode() if on_host(Y) and not torch.is_grad_enabled() else nullcontext():
             estimate = estimated(problem, grid, course, history, self.mend)
         estimate = map_tensors(Tensor.clone, estimate)
-        if self.closing is not None:  # Its error bars are not learned.
-            estimate = estimate._replace(predicted_nmse=map_tensors(Tensor.detach, estimate.predicted_nmse))
         progress(len(problem.Y) // grid.slices)
         return grid.gathered(estimate, Y) if isinstance(grid, BandGrid) else estimate

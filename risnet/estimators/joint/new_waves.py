@@ -75,10 +75,12 @@ def _peaks(grid: Grid, score: Tensor, weights: Tensor, count: int) -> Candidate:
 def _judged(grid: Grid, found: Candidate, score: Tensor, weights: Tensor, fit: Waves | None) -> Candidate:
     """The waves that were `found`, with exact figures. The precision dips at the waves of a `fit`."""
     wave = grid.steering(found.frequencies)
-    precision, conjugate = (abs2(wave) * weights[:, :, None]).sum(3), wave.conj().resolve_conj()
+    precision = torch.view_as_real(wave).square().flatten(3) @ weights.repeat_interleave(2, 2)[..., None]
+    precision, n = precision[..., 0], score.shape[2]
+    seen = wave @ (score.conj() if fit is None else torch.cat((score.conj(), fit.whitened), 2)).mT
     if fit is not None:
-        precision = (precision - energy(conjugate @ fit.downdate.mT, 3)).maximum(_DISTINCT * precision)
-    return found._replace(significance=abs2(conjugate @ score.mT).mean(3) / precision, noise=1 / precision)
+        precision = (precision - energy(seen[..., n:], 3)).maximum(_DISTINCT * precision)
+    return found._replace(significance=energy(seen[..., :n], 3) / (n * precision), noise=1 / precision)
 
 
 def on_fine_grid(grid: Grid, score: Tensor, weights: Tensor, fit: Waves | None = None) -> Candidate:

@@ -9,7 +9,7 @@ from torch import Tensor
 from risnet.core.algebra import eigen, identity, inverse, row_space
 from risnet.core.arrays import Shape
 from risnet.core.band import repeated
-from risnet.core.power import abs2, in_units, mean_power
+from risnet.core.power import abs2, energy, in_units, mean_power
 from risnet.core.problem import Problem
 from risnet.core.sampling import complex_normal
 from risnet.core.trees import in_precision
@@ -187,7 +187,7 @@ def reduce(
     )
 
     Z, powers = basis.mH @ Y, total(abs2(basis.mH @ reflected).sum(2)) / slots[:, None]
-    sent = total((abs2(X).sum(1) * abs2(phases).sum(1)).mean(1, True)) / total(heard)[:, None]
+    sent = total((abs2(X).sum(1) * energy(phases, 1)).mean(1, True)) / total(heard)[:, None]
     row_powers = (powers - noise[:, None]).maximum(FAINTEST_ROW * noise[:, None]) / sent.where(sent > 0, 1)
     entries = active.sum(1) * (X != 0).any(2).sum(1)
     usual = inside.sum((1, 2)) * (row_powers * active).sum(1) + entries * noise

@@ -62,10 +62,8 @@ def _solved(
         means.append(in_problem_units(problem, units, state.link(model), state.channels[0])[0])
 
     run = iterated(model, state._replace(distortions=parts), course, record if history else None)
-    _, _, test, *status = map_tensors(grid.per_slice, run._replace(state=None, lead=None))  # type: ignore[arg-type]
-    estimate = conclude(
-        problem, model, run.state, units, course.conclusion or course.tunings[-1].plain(), run.lead
-    )
+    _, _, test, *status = map_tensors(grid.per_slice, run._replace(state=None, closed=None))  # type: ignore[arg-type]
+    estimate = conclude(problem, model, run.closed, units, course.conclusion)
     estimate = with_test(problem, estimate, test, hides_noise(model, run.state))
     if history:
         means[-1] = {name: estimate.means[name] for name in means[-1]}

@@ -36,8 +36,8 @@ _AROUND_WAVE, _AROUND_H_BAR = 0.3, 0.1
 # Over a band, so few users cannot be told from the leading row, which is then held with next to no variance.
 _FEW_USERS, _AROUND_HELD = 1, 1e-6
 # A row is coupled if the users' errors in it are above this share of the noise, or if its SNR is above this
-# share of the best row's.
-_SHOWS, _STRONG_SHARE = 0.05, 0.1
+# share of the best row's. In the first layers it needs the last share.
+_SHOWS, _STRONG_SHARE, _NEAR_BEST = 0.05, 0.1, 0.3
 
 
 class Probes(NamedTuple):
@@ -74,11 +74,15 @@ class Model(NamedTuple):
     def operator(self, mean: Tensor) -> Operator:
         return Operator(self.data, mean, self.patterns)
 
-    def coupling(self, nmse: Tensor) -> "Model":
-        """(6a): with the rows coupled in which users of that `nmse` (B,) would show. It reads the device."""
+    def coupling(self, nmse: Tensor, rough: bool) -> "Model":
+        """(6a): with the rows coupled in which users of that `nmse` (B,) would show. It reads the device.
+
+        While the users are `rough`, only rows near the best are, unless `nmse` is infinite.
+        """
         data = self.data
         snr = data.row_powers * data.user_powers.sum(1, True) * data.phases.shape[1] / data.noise[:, None]
-        least = (_SHOWS / nmse[:, None]).minimum(_STRONG_SHARE * snr.amax(1, True))
+        best, shows = snr.amax(1, True), _SHOWS / nmse[:, None]
+        least = _NEAR_BEST * best * (shows > 0) if rough else shows.minimum(_STRONG_SHARE * best)
         strong = ((snr > least) * data.active).flip(1).cumsum(1).flip(1) > 0
         return self._replace(strong=strong[:, : max(int(strong.sum(1).max()), 1)])
 

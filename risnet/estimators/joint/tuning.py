@@ -27,9 +27,11 @@ class Tuning(NamedTuple):
 
     Attributes:
         solver_steps: of conjugate gradients, which stop sooner after a step that is `negligible`.
-        refits: whether the priors are refitted.
+        refits: how often the priors are refitted.
         boldness: a factor on `Rules.significance`.
         correction: (denoiser, refitted prior, r, rules) -> a better prior.
+        mean: (denoiser, r, rules) -> the spectra of a mean for that prior.
+        caution: a factor on the extrinsic variance; in the conclusion, on the errors that are reported.
     """
 
     step: Tensor
@@ -43,9 +45,11 @@ class Tuning(NamedTuple):
     diffuse_gain: Tensor
     solver_steps: int = 8
     negligible: float = 0.0
-    refits: bool = True
+    refits: int = 1
     boldness: float = 1.0
     correction: Callable[..., Any] | None = None
+    mean: Callable[..., Tensor] | None = None
+    caution: Tensor | float = 1.0
 
     @classmethod
     def untrained(cls, like: Tensor) -> Self:
@@ -54,7 +58,7 @@ class Tuning(NamedTuple):
 
     def plain(self) -> "Tuning":
         """Without what a schedule has learned of the layers' own vectors."""
-        return self._replace(boldness=1, correction=None)
+        return self._replace(boldness=1, correction=None, mean=None)
 
     @classmethod
     def by_layer(cls, factors: Tensor) -> list[Self]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from risnet.core.algebra import identity, row_space
 from risnet.core.arrays import Shape
 from risnet.core.devices import on_host
-from risnet.core.power import abs2
+from risnet.core.power import abs2, energy
 from risnet.core.products import times, times_adjoint
 from risnet.estimators.joint.grid import Grid
 from risnet.estimators.joint.measurement import Operator
@@ -63,9 +63,11 @@ def by_waves(
     prior = WavePrior.white(diffuse * power.maximum(noise) / peak_of(grid), grid, min(updates, _MOST_WAVES))
     rules = Rules.alone(power + noise, significance)
     rules = rules if present is None else rules._replace(groups=rules.groups * present[:, None])
-    for left in range(updates, 0, -1):
-        prior = prior.refit(r, noise, grid, rules, tuning._replace(correction=None) if left > 1 else tuning)
-    return grid.to_elements(prior.denoiser(noise, grid)(r[:, :, :1])[0][:, :, 0])
+    for _ in range(updates):
+        prior = prior.refit(r, noise, grid, rules, tuning)
+    fit, r = prior.denoiser(noise, grid), r[:, :, :1]
+    mean = 0 if tuning.mean is None else tuning.mean(fit, r, rules)
+    return grid.to_elements((mean + fit(r - mean)[0])[:, :, 0])
 
 
 def _lit(beams: Tensor, noise: Tensor, surface: Grid, significance: float) -> tuple[Tensor, Tensor]:
@@ -78,7 +80,7 @@ def _lit(beams: Tensor, noise: Tensor, surface: Grid, significance: float) -> tu
 def illumination(reflected: Tensor, surface: Grid) -> Tensor:
     """(B,) the energy of `reflected` (B, L, T) in a usual bin. Patterns may be designed for the support."""
     if surface.support is None:
-        return abs2(reflected).sum(2).mean(1)
+        return energy(reflected, 2).mean(1)
     return (abs2(surface.to_spectrum(reflected.mT.conj())).sum(1) * surface.support[0]).mean(1)
 
 
@@ -97,9 +99,9 @@ def whole_link(
     # Along the noise's signatures the residual is not white, so the matched filter must be blind there.
     signatures = signatures_of(data, state.noise, state.noise_var).detach()
     span = row_space(signatures * (abs2(signatures).sum(2, True) + 1e-30).rsqrt())
-    reflected = reflected - reflected @ span @ span.mH
-    energy = illumination(reflected, model.grid.surface) + 1e-9
-    variance, matched = state.noise_var / energy, times_adjoint(residual, reflected) / energy[:, None, None]
+    reflected = reflected.baddbmm(reflected @ span, span.mH, alpha=-1)
+    usual = illumination(reflected, model.grid.surface) + 1e-9
+    variance, matched = state.noise_var / usual, times_adjoint(residual, reflected) / usual[:, None, None]
     # Several slices know a row better than one can, and the leading row fixes the scaling.
     weak = (abs2(rows).mean(2) < _WEAK * variance[:, None]) & (slices == 1)
     weak = weak & (torch.arange(rows.shape[1], device=rows.device) >= (data.H_bar is None))
@@ -115,7 +117,7 @@ def whole_link(
     beams, noise = beams.take_along_dim(chosen[..., None, None], 1), noise.gather(1, chosen)
     beams = by_waves(beams, noise, surface, tuning, significance, _UPDATES, present=lit) * lit[..., None]
     found, fitted = frame[chosen].mH @ beams * (M / len(frame)), abs2(times(matched, reflected)).sum((1, 2))
-    overshoot = fitted / (energy * abs2(matched).sum((1, 2)) + 1e-30) / (1 + L / T)
+    overshoot = fitted / (usual * abs2(matched).sum((1, 2)) + 1e-30) / (1 + L / T)
     share = _BLEND * (overshoot / _MOST_OVERSHOOT).clamp(min=1) ** -4
     change = share[:, None, None] * (outside(strong, found) - own)
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from risnet.core.algebra import eigen
 from risnet.core.band import repeated, side_by_side
-from risnet.core.power import abs2
+from risnet.core.power import abs2, energy
 from risnet.core.significance import by_chance
 
 # It is sought if this share of a constant lies outside the pilots' span. Within it, it is a direct path.
@@ -29,7 +29,7 @@ def shows(Y: Tensor, X: Tensor, phases: Tensor, span: Tensor, slices: int) -> Te
     variances = (values + values.gather(1, index) + 1e-12 * values[:, -1:] + 1e-300) / count
     seen = (abs2(repeated(vectors, B).mH @ mean)[..., 0] / repeated(variances, B)).sum(1)
     leak = abs2((X * constant.conj()).to(phases.dtype) @ phases.squeeze(0).mT).sum((1, 2))
-    leak = leak * slots / ((abs2(X) * abs2(phases).sum(1, True)).sum((1, 2)) + 1e-30)
+    leak = leak * slots / ((abs2(X) * energy(phases, 1)[:, None]).sum((1, 2)) + 1e-30)
     # The variances are themselves estimates, which widens the test as Student's is.
     limit = count[:, 0] * (by_chance(float(M), slices) / count[:, 0]).expm1()
     return (seen > leak.clamp(min=1) * repeated(limit, B)) & (own > _SEPARABLE * slots)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risnet.core.algebra import eigen, identity, inverse
 from risnet.core.faults import ORDERS, harmonics, responded
-from risnet.core.power import abs2
+from risnet.core.power import abs2, energy
 from risnet.core.products import times
 from risnet.core.significance import by_chance
 from risnet.estimators.joint.faults.evidence import Evidence
@@ -84,7 +84,7 @@ class Response(NamedTuple):
 
     def refit(self, evidence: Evidence) -> "Response":
         grid, phases, U, G = evidence.grid, evidence.nominal, evidence.operator.U, evidence.operator.G
-        sent = abs2(G) @ abs2(U).mT @ abs2(evidence.data.X) * abs2(phases).mean(1, True)
+        sent = abs2(G) @ abs2(U).mT @ abs2(evidence.data.X) * (energy(phases, 1) / phases.shape[1])[:, None]
         information, variance = (
             grid.slices * grid.per_draw((sent * x).sum((1, 2))).double() + 1e-30
             for x in (evidence.precision, evidence.power)
