@@ -117,7 +117,7 @@ def test_a_closing_layer_that_is_not_finite_leaves_the_channels_as_they_were():
 def test_the_layers_before_them_stop_sooner(monkeypatch):
     problem, general = single(CASES["usual"](2)).problem, risnet.load_checkpoint("general")
     sooner = general(problem).iterations.sum()
-    monkeypatch.setattr(iteration, "_BEFORE_CLOSING", 1)
+    monkeypatch.setattr(iteration, "_BEFORE_CLOSING", (1, 1))
     assert sooner < general(problem).iterations.sum() - 2
 
 

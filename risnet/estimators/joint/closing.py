@@ -27,6 +27,9 @@ _OF_WAVES, _WIDTHS = 10, (16, 16)
 _BOLDNESS = 0.85
 # Narrowband layers by gradients, those by factors, and those over a band have numbers of their own.
 _REGIMES = 3
+# In each, they leave about this share of the predicted error on ray-traced sites. They gain more on the
+# simulated families that they are trained on, so outside training the error bars shrink no further.
+_LEAST_LEFT = (0.6, 0.6, 0.75)
 
 
 class Closing(nn.Module):
@@ -48,6 +51,8 @@ class Closing(nn.Module):
         regime = 2 if grid.simultaneous else int(is_small(K, grid.size))
         factors, cautions = (x[regime].exp().to(like) for x in (self.offsets, self.caution))
         stages = [*((index / (len(factors) - 2), 0.0) for index in range(len(factors) - 1)), (0.0, 1.0)]
+        if not self.training:
+            cautions = torch.cat((cautions[:-1], cautions[-1:].clamp(min=_LEAST_LEFT[regime])))
         return [
             tuning._replace(
                 boldness=_BOLDNESS,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risnet.core.power import abs2, energy
+from risnet.core.power import abs2
 from risnet.estimators.joint import ambiguity, solvers
 from risnet.estimators.joint.denoisers import Denoiser
 from risnet.estimators.joint.faults.distortions import no_distortions
@@ -119,7 +119,7 @@ def extrinsic_variance(model: Model, prior: Denoiser, errors: Tensor, scores: Te
     More noise raises the first and lowers the second, so that their ratio is proportional to it.
     The bounds only keep single precision finite, where the pilots say nothing or there is no noise.
     """
-    found = (energy(errors.flatten(2), 2) + 1e-20) / (energy(scores.flatten(2), 2) + 1e-10)
+    found = (abs2(errors).sum((2, 3)) + 1e-20) / (abs2(scores).sum((2, 3)) + 1e-10)
     ratio, ceiling = found * prior.precision.sum(-1) / prior.variance, model.rules.ceiling[..., 0]
     new = (prior.noise * ratio.clamp(1e-4, 1e3)).clamp(1e-13 * ceiling, 1e3 * errors.shape[3] * ceiling)
     return torch.where(model.present > 0, new, prior.noise)
