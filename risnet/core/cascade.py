@@ -38,7 +38,8 @@ def with_factors(estimate: Estimate, problem: AnyProblem | None = None) -> Estim
             (*problem.Y.shape[:-2], *sizes_of(problem)[:3]),
         )
         if shape != wanted:
-            raise InputError(f"the estimate's cascade is {shape}, not (B, M, L, K) = {wanted}")
+            axes = "(B, M, L, K)" if len(wanted) == 4 else "(B, subcarriers, M, L, K)"
+            raise InputError(f"the estimate's cascade is {shape}, not {axes} = {wanted}")
     if "cascade" not in estimate.channels or estimate.channels.keys() & {"H_RB", "H_UR"}:
         return estimate
     factors = without_variances(factors_of(estimate.means["cascade"]))

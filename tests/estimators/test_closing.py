@@ -30,12 +30,8 @@ def test_general_beats_the_untrained_layers_with_no_more_of_them_and_knows_its_e
     problem, truth = single(CASES[case](10))
     found = [x(problem) for x in (risnet.load_checkpoint("general"), risnet.Joint())]
     trained, plain = (10 * risnet.score(x.means, truth, x.subcarriers)["cascade"].log10() for x in found)
-    biases = [
-        (10 * x.predicted_nmse["cascade"].log10() - y).mean()
-        for x, y in zip(found, (trained, plain), strict=True)
-    ]
     assert (trained - plain).mean() < -0.3 and found[0].iterations.sum() <= 1.05 * found[1].iterations.sum()
-    assert abs(biases[0] - biases[1]) < 0.8 if case != "band" else abs(biases[0]) < 1
+    assert abs((10 * found[0].predicted_nmse["cascade"].log10() - trained).mean()) < 1
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -112,6 +108,13 @@ def test_a_closing_layer_that_is_not_finite_leaves_the_channels_as_they_were():
     estimator.closing.offsets[:, -2, 0] = torch.nan
     result = estimator(problem)
     assert mean_db(result, truth)["cascade"] < -15 and not result.diverged
+
+
+def test_only_training_may_shrink_the_error_bars_beyond_what_sites_gain():
+    problem, general = single(CASES["usual"](1)).problem, risnet.load_checkpoint("general")
+    general.closing.caution[:, -1] = -3
+    used, learning = (general.train(mode)(problem).predicted_nmse["cascade"] for mode in (False, True))
+    assert used > 2 * learning
 
 
 def test_the_layers_before_them_stop_sooner(monkeypatch):

@@ -119,10 +119,12 @@ def test_the_support_holds_a_dense_surfaces_cascades():
     assert Surface(risnet.Array((16, 1), (0.5, 0.1)), REAL).support is None
 
 
-@pytest.mark.parametrize("changes", [{}, {"M": 4, "T": 24, "subcarriers": 8}], ids=["narrow", "band"])
+@pytest.mark.parametrize(
+    ("changes", "draws"), [({}, 10), ({"M": 4, "T": 24, "subcarriers": 8}, 4)], ids=["narrow", "band"]
+)
 @pytest.mark.slow
-def test_the_spacing_gains_where_it_is_small(changes):
-    sample = replace(DENSE, **changes).sample(4)
+def test_the_spacing_gains_where_it_is_small(changes, draws):
+    sample = replace(DENSE, **changes).sample(draws)
     untold = risnet.Sample(sample.problem._replace(ris_spacing=(0.5, 0.5)), sample.truth)
     assert cascade_db(risnet.Joint(), sample) < cascade_db(risnet.Joint(), untold) - 0.5
 

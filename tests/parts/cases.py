@@ -39,13 +39,13 @@ def measures(result, truth):
     return errors | {"prediction": gaps.abs(), "optimism": gaps}
 
 
-def estimated(scenario, draws, protocol=None, told=None, module=risnet.Joint, **options):
+def estimated(scenario, draws, protocol=None, told=None, **options):
     """`told` replaces fields of the problem."""
 
     def run(seed):
         design = protocol and protocol.design(scenario.M, scenario.L, scenario.K, scenario.T)
         problem, truth = single(scenario.sample(draws, seed, design=design))
-        return measures(module(**options)(problem._replace(noise_var=None, **told or {})), truth)
+        return measures(risnet.Joint(**options)(problem._replace(noise_var=None, **told or {})), truth)
 
     return run
 
@@ -96,7 +96,7 @@ def of_further_bands(seed):
     )
 
 
-def of_uncalibrated_sites(seed):
+def of_uncalibrated_sites(seed, module=risnet.Joint):
     """The further links with a line of sight, with fixed errors at the elements and the antennas."""
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder := beside_the_checkout("sites"))
@@ -104,7 +104,7 @@ def of_uncalibrated_sites(seed):
     problems = (
         risnet.make_problem(x["Y"].astype("c8"), x["X"], None, (8, 8), phases=x["phases"]) for x in suite
     )
-    return concatenate([measures(risnet.Joint()(y), x) for y, x in zip(problems, suite, strict=True)])
+    return concatenate([measures(module()(y), x) for y, x in zip(problems, suite, strict=True)])
 
 
 def soaked(*batches):
@@ -217,9 +217,6 @@ CASES = {
     "noise alone": estimated(replace(SMALL, M=8, K=2, T=24, inverse_noise_db=-30), 6, mend=False),
     "noise alone, T = 10": estimated(replace(SMALL, M=8, K=2, T=10, inverse_noise_db=-30), 6),
     "gain errors": estimated(TracedScenario(gain_error_deg=30), 4),
-    "gain errors, general": estimated(
-        TracedScenario(gain_error_deg=30), 6, module=risnet.load_checkpoint, checkpoint="general"
-    ),
     "dead elements": estimated(TracedScenario(dead_share=0.2), 6, mend=False),
     "offsets": estimated(replace(SMALL, K=4, T=96, offset_turns=1), 4),
     "interference": estimated(replace(SMALL, K=4, T=96, interference_db=3), 4),
@@ -231,6 +228,9 @@ CASES = {
     "offsets, mixed": estimated(MixedScenario(offset_turns=1, M=16, T=160), 4),
     "interference, 8x8": estimated(TracedScenario(interference_db=3), 3),
     "further sites, gain errors": of_uncalibrated_sites,
+    "further sites, gain errors, general": lambda seed: of_uncalibrated_sites(
+        seed, lambda: risnet.load_checkpoint("general")
+    ),
     "one user": estimated(
         TracedScenario(M=16, K=1, T=128, ris_shape=(16, 16), ris_spacing=0.125, inverse_noise_db=0),
         10,

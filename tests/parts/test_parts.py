@@ -110,7 +110,7 @@ PARTS = {
     ),
     "weak paths, (27)": Part({"weak_paths._BLEND": 0}, "0 dB"),
     "weak rows among them": Part({"weak_paths._WEAK": 0}, "0 dB"),
-    "their weight of 0.7": Part({"weak_paths._BLEND": 1}, "one user"),
+    "their weight of 0.7": Part({"weak_paths._BLEND": 1}, "Demir"),
     "less weight if they overshoot": Part({"weak_paths._MOST_OVERSHOOT": NEVER}, "4x4, constant phases"),
     "shrinkage near the noise, (28)": Part({"conclusion._LEAST_SHRINKAGE": 1}, "-15 dB"),
     "the misfit in the error bars, (29)": Part(
@@ -142,7 +142,9 @@ PARTS = {
     "faults: patience with an overfitted draw": Part(
         {"iteration._OVERFITTED": NEVER}, "further sites, gain errors"
     ),
-    "faults: patience before closing layers": Part({"iteration._UNEVEN": NEVER}, "gain errors, general"),
+    "faults: patience before closing layers": Part(
+        {"iteration._UNEVEN": NEVER}, "further sites, gain errors, general"
+    ),
     "faults: a search for offsets": Part({"faults.offsets._LOST": NEVER}, "offsets"),
     "faults: a bold one for a lost user": Part({"faults.offsets._UNKNOWN": NEVER}, "offsets, mixed"),
     "faults: a new start after a refuted one": Part({"starts._FAR_WORSE": NEVER}, "offsets, mixed"),
@@ -168,7 +170,6 @@ PARTS = {
     "dense: the patterns' energy in it": Part(
         {"weak_paths.illumination": lambda x, _: x.abs().square().sum(2).mean(1)}, "Demir"
     ),
-    "dense: a low start for weak paths": Part({"weak_paths.peak_of": lambda _: 1}, "Demir, random"),
     "band: the noise from the delay profile": Part(
         {".estimators.rank._by_delay": without_floor}, "band, one antenna"
     ),

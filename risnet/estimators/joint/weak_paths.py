@@ -39,11 +39,6 @@ def beam_frame(shape: Shape, like: Tensor) -> Tensor:
     return torch.fft.fft2(antennas, grid.search_points(2)[::-1]).flatten(1).T / grid.size**0.5
 
 
-def peak_of(grid: Grid) -> Tensor | float:
-    """The support's. A beam's power is mostly white noise, and must not be gathered there."""
-    return 1.0 if grid.support is None else grid.support.max()
-
-
 def by_waves(
     beams: Tensor,
     noise: Tensor,
@@ -60,7 +55,7 @@ def by_waves(
     share `diffuse` of its power is first taken as diffuse. Only the beams that are `present` count.
     """
     power, r = grid.per_draw(abs2(beams).mean((2, 3))), grid.to_spectrum(beams)
-    prior = WavePrior.white(diffuse * power.maximum(noise) / peak_of(grid), grid, min(updates, _MOST_WAVES))
+    prior = WavePrior.white(diffuse * power.maximum(noise), grid, min(updates, _MOST_WAVES))
     rules = Rules.alone(power + noise, significance)
     rules = rules if present is None else rules._replace(groups=rules.groups * present[:, None])
     for _ in range(updates):
