@@ -26,12 +26,20 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::risnet.ResultWarning")
 @pytest.mark.parametrize("case", CASES)
-def test_general_beats_the_untrained_layers_with_no_more_of_them_and_knows_its_error(case):
+def test_general_beats_the_untrained_layers_after_fewer_of_them_and_knows_its_error(case):
     problem, truth = single(CASES[case](10))
     found = [x(problem) for x in (risnet.load_checkpoint("general"), risnet.Joint())]
     trained, plain = (10 * risnet.score(x.means, truth, x.subcarriers)["cascade"].log10() for x in found)
-    assert (trained - plain).mean() < -0.3 and found[0].iterations.sum() <= 1.05 * found[1].iterations.sum()
+    assert (trained - plain).mean() < -0.5 and (found[0].iterations - 4).sum() < found[1].iterations.sum()
     assert abs((10 * found[0].predicted_nmse["cascade"].log10() - trained).mean()) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
+def test_general_finds_interferers_as_the_untrained_layers_do():
+    problem, truth = single(risnet.TracedScenario(interference_db=0).sample(6, 7))
+    result = risnet.load_checkpoint("general")(problem._replace(noise_var=None))
+    assert (risnet.score(result.means, truth)["cascade"] < 0.1).all()
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -120,7 +128,7 @@ def test_only_training_may_shrink_the_error_bars_beyond_what_sites_gain():
 def test_the_layers_before_them_stop_sooner(monkeypatch):
     problem, general = single(CASES["usual"](2)).problem, risnet.load_checkpoint("general")
     sooner = general(problem).iterations.sum()
-    monkeypatch.setattr(iteration, "_BEFORE_CLOSING", (1, 1))
+    monkeypatch.setattr(iteration, "_BEFORE_CLOSING", 1)
     assert sooner < general(problem).iterations.sum() - 2
 
 

@@ -31,9 +31,9 @@ _NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
 # Admitting them moves the estimate by itself, so the rule then holds for this many times tol. A band
 # gains in small steps for longer, and would stop too soon.
 _ON_ADMISSION = 3.0
-# Closing layers go on from where the others stop, so both rules then hold for this many times as much:
-# the first with conjugate gradients, and the second with factors, whose layers settle in fewer steps.
-_BEFORE_CLOSING = (3.0, 7.0)
+# Closing layers go on from where the others stop, so the rule then holds for this many times tol. The test
+# comes no sooner for that: a fit that still expects a large error passes it, whatever is wrong.
+_BEFORE_CLOSING = 3.0
 # They do not while the first row's diffuse power rises, and is above this share of its power.
 _UNEVEN = 0.05
 # A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
@@ -147,7 +147,7 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     held = held_slots(
         model.data.phases[:: grid.slices], grid.per_draw(heard.double()) > 0, 1 if grid.slices > 3 else 2
     )
-    least, lenience = (1, _BEFORE_CLOSING[model.factorises]) if course.closing else (_ADMITTED, 1.0)
+    least, lenience = (1, _BEFORE_CLOSING) if course.closing else (_ADMITTED, 1.0)
     last = len(steps) - least
     jolt = lenience if grid.simultaneous or course.closing else _ON_ADMISSION
     # A draw that `waits` is not tested yet, and one that `rests` sits out the layers that are optional.
@@ -172,7 +172,7 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
                 allowed = allowed.masked_fill(_takes_up_gains(model, recent[0], state), tol)
             allowed = allowed.masked_fill(test.ratio > _OVERFITTED, tol / _PATIENCE)
             rests = rests | ((admitted >= least) & (pace < allowed))
-            due = due | (waits & (pace < course.nearly * lenience * tol))
+            due = due | (waits & (pace < course.nearly * tol))
         if tests := (optional or place == last) and bool(due.any()):
             test, waits = where(due, validated(model, state), test), waits & ~due
             state, rests = with_noise(model, state, test.noise * due), rests & ~(due & (test.ratio > REFUTED))
