@@ -9,6 +9,7 @@ from small import RICIAN_OPTIONS, distance, ofdm, prior, rician, single
 import risnet
 from risnet.core.trees import leaves
 from risnet.experiments import parity
+from risnet.experiments.benchmark.floor import Recorder
 
 pytestmark = pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
 CASES = {case.name: case for case in parity.cases(False)}
@@ -102,7 +103,13 @@ TRAIN = " ".join(["train trainer.max_steps=2 validation_draws=2 estimator.layers
     ],
     ids=lambda lines: lines[0].split()[0],
 )
-def test_commands_take_the_gpu_by_themselves(command, cuda, lines):
+def test_commands_take_the_gpu_by_themselves(command, cuda, lines, monkeypatch):
+    def repeat(recorder, replay=Recorder.repeat):
+        """It replays tensors from inside the dispatcher, which the pretence never saw being made."""
+        with torch._C.DisableTorchFunction():
+            replay(recorder)
+
+    monkeypatch.setattr(Recorder, "repeat", repeat)
     risnet.save_problem("p.npz", rician(3, **BLOCKS))
     for line in lines:
         cuda.products = 0
