@@ -22,7 +22,7 @@ _STATIONS = ((32, 1), (32, 1), (32, 1), (16, 1), (8, 4))
 _USERS = (7, 8, 8, 8, 10)
 _PHASES = ("random",) * 8 + ("quantised",) * 3 + ("on_off",)
 # How common each case of `every_case` is, and its surfaces other than 8 x 8.
-_CASES = {"usual": 0.42, "large": 0.2, "small": 0.1, "band": 0.13, "uncalibrated": 0.15}
+_CASES = {"usual": 0.34, "large": 0.18, "small": 0.08, "band": 0.22, "uncalibrated": 0.18}
 _LEAST_SLOTS = 4.0
 _LARGE_SURFACES = ((16, 16), (16, 16), (16, 16), (12, 12), (16, 8), (128, 1))
 _SMALL_SURFACES = ((4, 4), (8, 4), (6, 6), (32, 1), (8, 8), (16, 4))
@@ -145,6 +145,9 @@ class MixedScenario(NearFieldScenario):
     `inverse_noise_db` is the SNR per entry, and the problem does not tell the noise. Training also varies
     the sizes, the phases, the direct path, `near_field` and whether H_bar is given, from batch to batch.
     Its distances are drawn in apertures, so that only `user_distance_m` needs a carrier.
+
+    Attributes:
+        every_case: training also draws bands, small surfaces and uncalibrated arrays.
     """
 
     M: int = 32

@@ -101,7 +101,7 @@ def test_the_priors_mean_moves_with_the_spectra_and_the_users_and_scales_with_th
     def mean(r, noise):
         prior = WavePrior.white(noise, grid, 2)
         prior = prior._replace(spectrum=prior.spectrum + 0.1 * abs2(r[:, :, 0]))
-        return network.spectra((0.5, 0.0), prior.denoiser(noise, grid), r, rules)
+        return network.spectra(0.5, prior.denoiser(noise, grid), r, rules)
 
     def changed(x):
         return 3j * grid.unfolded(x).roll((1, 2), (-1, -2)).flatten(3).flip(1)
@@ -152,5 +152,5 @@ def test_every_case_adds_bands_few_users_and_uncalibrated_arrays_to_training():
         batches = [scenario.for_batch(Seed(0, "train", index)) for index in range(200)]
         return np.mean([(x.F > 1, x.K < 7, x.gain_error_deg > 0) for x in batches], 0)
 
-    assert shares(risnet.MixedScenario(every_case=True)) == pytest.approx([0.13, 0.43, 0.15], abs=0.07)
+    assert shares(risnet.MixedScenario(every_case=True)) == pytest.approx([0.22, 0.48, 0.18], abs=0.07)
     assert not shares(risnet.MixedScenario()).any()

@@ -22,14 +22,14 @@ from risnet.estimators.joint.state import Model, State, is_small
 from risnet.estimators.joint.tuning import UNTRAINED, Rules, Tuning
 
 # The sizes of the waves' network, which are part of a checkpoint.
-_OF_WAVES, _WIDTHS = 10, (16, 16)
+_OF_WAVES, _WIDTHS = 9, (16, 16)
 # It can shrink a doubtful wave, so waves enter and stay at this share of the usual significance.
 _BOLDNESS = 0.85
 # Narrowband layers by gradients, those by factors, and those over a band have numbers of their own.
 _REGIMES = 3
 # In each, they leave about this share of the predicted error on ray-traced sites. They gain more on the
 # simulated families that they are trained on, so outside training the error bars shrink no further.
-_LEAST_LEFT = (0.6, 0.5, 0.75)
+_LEAST_LEFT = (0.55, 0.5, 0.75)
 
 
 class Closing(nn.Module):
@@ -50,7 +50,7 @@ class Closing(nn.Module):
         """Each layer's and then the conclusion's, typed and placed as the real `like`."""
         regime = 2 if grid.simultaneous else int(is_small(K, grid.size))
         factors, cautions = (x[regime].exp().to(like) for x in (self.offsets, self.caution))
-        stages = [*((index / (len(factors) - 2), 0.0) for index in range(len(factors) - 1)), (0.0, 1.0)]
+        stages = [*(index / (len(factors) - 2) for index in range(len(factors) - 1)), -1.0]
         if not self.training:
             cautions = torch.cat((cautions[:-1], cautions[-1:].clamp(min=_LEAST_LEFT[regime])))
         return [
@@ -63,13 +63,11 @@ class Closing(nn.Module):
             for tuning, caution, stage in zip(Tuning.by_layer(factors), cautions, stages, strict=True)
         ]
 
-    def _corrected(
-        self, stage: tuple[float, float], fit: Waves, new: WavePrior, r: Tensor, rules: Rules
-    ) -> WavePrior:
+    def _corrected(self, stage: float, fit: Waves, new: WavePrior, r: Tensor, rules: Rules) -> WavePrior:
         with torch.no_grad():
             floor = new.spectrum.mean(-1, True) + fit.noise[..., None]
             features = [*wave_features(fit, new, floor), *context(stage, fit, floor, rules)]
-        powers = new.powers * factor_of(self.waves(torch.stack(torch.broadcast_tensors(*features), 3)))
+        powers = new.powers * factor_of(self.waves(torch.stack(torch.broadcast_tensors(*features), 2)))
         return new._replace(powers=powers.minimum(rules.ceiling))
 
 

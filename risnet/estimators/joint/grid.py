@@ -172,5 +172,5 @@ class Grid:
         x = self.unfolded(x)
         for dim in self.dims:
             if x.shape[dim] > 1:
-                x = 0.5 * x + 0.25 * (x.roll(1, dim) + x.roll(-1, dim))
+                x = x.roll(1, dim).add_(x.roll(-1, dim)).add_(x, alpha=2).mul_(0.25)
         return x.flatten(self.dims[-1])

@@ -31,9 +31,9 @@ _NEARLY, _ADMITTED, _TESTED = 6.0, 2, 3
 # Admitting them moves the estimate by itself, so the rule then holds for this many times tol. A band
 # gains in small steps for longer, and would stop too soon.
 _ON_ADMISSION = 3.0
-# Closing layers go on from where the others stop, so the rule then holds for this many times tol. The test
-# comes no sooner for that: a fit that still expects a large error passes it, whatever is wrong.
-_BEFORE_CLOSING = 3.0
+# Closing layers go on from where the others stop, so the rule then holds for so many times tol, or fewer over
+# a band. The test comes no sooner: a fit that still expects a large error passes it, whatever is wrong.
+_BEFORE_CLOSING, _BAND_BEFORE_CLOSING = 4.5, 3.0
 # They do not while the first row's diffuse power rises, and is above this share of its power.
 _UNEVEN = 0.05
 # A fit with a held-out ratio above this is often on a plateau, and must meet tol over `_PATIENCE`.
@@ -135,6 +135,19 @@ def _takes_up_gains(model: Model, old: State, new: State) -> Tensor:
     return now > before.maximum(_UNEVEN * model.grid.per_draw(model.data.row_powers[:, 0]))
 
 
+def _lenience(
+    model: Model, course: Course, old: State, new: State, test: Validation, jolted: Tensor
+) -> Tensor:
+    """(B,) the multiple of tol for which the rule must hold. `jolted` draws have just taken in all slots."""
+    band = model.grid.simultaneous
+    if course.closing:
+        usual = _BAND_BEFORE_CLOSING if band else _BEFORE_CLOSING
+        lenience = torch.where(_takes_up_gains(model, old, new), 1.0, usual)
+    else:
+        lenience = torch.where(jolted & (test.ratio > 0), 1.0 if band else _ON_ADMISSION, 1.0)
+    return lenience.masked_fill(test.ratio > _OVERFITTED, 1 / _PATIENCE)
+
+
 @torch.no_grad()
 def _slowed(old: State, new: State, tol: float) -> Tensor:
     """(B,) whether a layer gained too little to be repeated, so that the schedule goes on to its end."""
@@ -147,9 +160,8 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
     held = held_slots(
         model.data.phases[:: grid.slices], grid.per_draw(heard.double()) > 0, 1 if grid.slices > 3 else 2
     )
-    least, lenience = (1, _BEFORE_CLOSING) if course.closing else (_ADMITTED, 1.0)
+    least = 1 if course.closing else _ADMITTED
     last = len(steps) - least
-    jolt = lenience if grid.simultaneous or course.closing else _ON_ADMISSION
     # A draw that `waits` is not tested yet, and one that `rests` sits out the layers that are optional.
     waits, held = held.any(1) & (last >= _TESTED), grid.per_slice(held)
     rests = diverged = torch.zeros_like(waits)
@@ -167,10 +179,7 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
             due = due | (waits & rests)
         elif optional:
             pace = _pace(recent[0], state, grid)
-            allowed = tol * torch.where((admitted == least) & (test.ratio > 0), jolt, lenience)
-            if course.closing:
-                allowed = allowed.masked_fill(_takes_up_gains(model, recent[0], state), tol)
-            allowed = allowed.masked_fill(test.ratio > _OVERFITTED, tol / _PATIENCE)
+            allowed = tol * _lenience(model, course, recent[0], state, test, admitted == least)
             rests = rests | ((admitted >= least) & (pace < allowed))
             due = due | (waits & (pace < course.nearly * tol))
         if tests := (optional or place == last) and bool(due.any()):

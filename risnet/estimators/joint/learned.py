@@ -43,7 +43,7 @@ def is_retired(name: str) -> bool:
 
 
 class Perceptron(nn.Module):
-    """Features (..., inputs) -> (..., *outputs), in their type and place. Untrained, it gives zero."""
+    """Features (B, V, inputs, n) -> (B, V, *outputs, n), in their type and place. Untrained, it is zero."""
 
     def __init__(self, inputs: int, widths: tuple[int, ...], outputs: tuple[int, ...] = ()) -> None:
         super().__init__()
@@ -54,10 +54,16 @@ class Perceptron(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, features: Tensor) -> Tensor:
-        x = features
+        def added(base: Tensor, weight: Tensor, x: Tensor) -> Tensor:
+            return base.to(x).baddbmm(weight.to(x).expand(len(x), -1, -1), x)
+
+        x = inputs = features.flatten(0, 1)
         for layer in self.hidden:
-            x = nn.functional.silu(nn.functional.linear(x, *(weight.to(x) for weight in layer.parameters())))
-        return x @ self.output.to(x) + features @ self.direct.to(x) + self.bias.to(x)
+            weight, bias = layer.parameters()
+            x = nn.functional.silu(added(bias[:, None], weight, x), inplace=True)
+        output, direct = (weight.view(len(weight), -1).T for weight in (self.output, self.direct))
+        x = added(added(self.bias.view(-1, 1), output, x), direct, inputs)
+        return x.view(*features.shape[:2], *self.bias.shape, -1)
 
 
 class Schedule(nn.Module):
@@ -115,7 +121,7 @@ def wave_features(fit: Waves, new: WavePrior, floor: Tensor) -> list[Tensor]:
 
 
 def _features(fit: Waves, new: WavePrior, r: Tensor, groups: Tensor, stage: float) -> tuple[Tensor, Tensor]:
-    """(B, V, L, _OF_BINS) and (B, V, P, _OF_WAVES), each of about unit size. `stage` runs from -1 to 1."""
+    """(B, V, _OF_BINS, L) and (B, V, _OF_WAVES, P), each of about unit size. `stage` runs from -1 to 1."""
     assert isinstance(fit.base, Diffuse)
     noise, level = fit.noise[..., None], new.spectrum.mean(-1, True) + 1e-20
     floor = level + noise
@@ -130,5 +136,5 @@ def _features(fit: Waves, new: WavePrior, r: Tensor, groups: Tensor, stage: floa
     of_bins = [*own, *pooled[2:], *common, shape.log().clamp(-4, 4), change.log().clamp(-3, 3)]
 
     of_waves = [*wave_features(fit, new, floor), *common]
-    bins, waves = (torch.stack(torch.broadcast_tensors(*x), -1).nan_to_num(0) for x in (of_bins, of_waves))
+    bins, waves = (torch.stack(torch.broadcast_tensors(*x), 2).nan_to_num(0) for x in (of_bins, of_waves))
     return bins, waves

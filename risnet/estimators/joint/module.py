@@ -37,23 +37,22 @@ _BAND_WEIGHT = 5
 
 
 class Joint(Estimator):
-    """Both channels, the noise and a direct path from pilots alone, with or without H_bar.
+    """Both channels, the noise, a direct path and hardware faults, from the pilots alone.
 
-    On a wideband problem it uses all subcarriers at once, and returns the channels on each.
-    Without H_bar each column of H_RB is returned with a mean power of 1 and a real, non-negative first
-    entry, and only the cascade's error has a meaning.
+    It needs no training, and H_bar is optional if the phases vary. On a wideband problem it uses all
+    subcarriers at once, and returns the channels on each. Without H_bar each column of H_RB is returned with
+    a mean power of 1 and a real, non-negative first entry, and only the cascade's error has a meaning.
 
     Args:
         layers: the most layers.
-        tol: stop a draw once two layers move the cascade by less than this share of its predicted squared
-            error, and change that by less than this share each.
+        tol: stop a draw once its estimate changes by less than this share of its predicted squared error.
+            0 runs every layer.
         learnable: make each layer's step and update rules learnable.
         chunk: draws processed together. None suits the size and the device.
-        schedule: run so many layers with learnable numbers and two small networks of their own. Outside
-            training, a draw that still gains fast repeats the last but two, up to `layers` in all.
-            Small surfaces (up to L = 64 and K L = 384) and wideband problems run `learnable` layers instead.
-        mend: find and fit the faults of a real radio, which the estimate's `faults` then report.
-        closing: end with so many learnable layers, whose network serves any problem. `layers` counts them.
+        schedule: run so many trainable layers in place of all others. It is for narrowband problems above
+            L = 64 or K L = 384; any other runs `learnable` layers instead.
+        mend: find and compensate hardware faults, which the estimate's `faults` then report.
+        closing: end with so many trainable layers, whose networks serve any problem. `layers` counts them.
     """
 
     kind, wideband, casts_weights = "joint", True, True

@@ -15,14 +15,14 @@ from risnet.estimators.joint.learned import Perceptron
 from risnet.estimators.joint.tuning import Rules
 
 # The network's sizes. These, and the scales of its features, are part of a checkpoint.
-_FEATURES, _WIDTHS, _OVERSAMPLING = 30, (32, 16), 2
+_FEATURES, _WIDTHS, _OVERSAMPLING = 29, (48, 24), 2
 # It judges at most so many points of each vector, which bounds its work on large grids.
 _POINTS = 1024
 
 
-def context(stage: tuple[float, float], fit: Waves, floor: Tensor, rules: Rules) -> list[Tensor]:
-    """Five features (B, V, 1) of each vector. `floor` is a bin's diffuse power and noise."""
-    flags = (torch.full_like(floor, x) for x in (*stage, fit.grid.simultaneous))
+def context(stage: float, fit: Waves, floor: Tensor, rules: Rules) -> list[Tensor]:
+    """Four features (B, V, 1) of each vector. `floor` is a bin's diffuse power and noise."""
+    flags = (torch.full_like(floor, x) for x in (stage, fit.grid.simultaneous))
     return [(floor / fit.noise[..., None]).log().clamp(max=6) / 2, rules.groups[:, 0, :, None], *flags]
 
 
@@ -32,7 +32,7 @@ class PriorMean(Perceptron):
     def __init__(self) -> None:
         super().__init__(_FEATURES, _WIDTHS, outputs=(2,))
 
-    def spectra(self, stage: tuple[float, float], fit: Waves, r: Tensor, rules: Rules) -> Tensor:
+    def spectra(self, stage: float, fit: Waves, r: Tensor, rules: Rules) -> Tensor:
         """(B, V, 1, N) the mean for the prior `fit`, from the extrinsic spectra r of that shape."""
         assert isinstance(fit.base, Diffuse)
         grid, noise, points = fit.grid, fit.noise[..., None], fit.grid.search_points(_OVERSAMPLING)
@@ -59,9 +59,11 @@ class PriorMean(Perceptron):
         with torch.no_grad():
             own = [surprise / 4, abs2(waves), (score * waves.conj()).real, (precision * level).log()]
             own += [(diffuse / noise).log().clamp(-6, 6) / 2, *context(stage, fit, usual, rules)]
-            features = torch.cat((around, torch.stack(torch.broadcast_tensors(*own), 2)), 2)
-        gains = 0.3 * self(features.nan_to_num(0, 0, 0).mT)
-        paths = (gains[..., 0] * score + gains[..., 1] * waves) * level.sqrt() * rules.adapting[..., None]
+            features = torch.cat([*around, *(x[:, :, None] for x in torch.broadcast_tensors(*own))], 2)
+        gains = (
+            self(features.nan_to_num_(0, 0, 0)) * (0.3 * level.sqrt() * rules.adapting[..., None])[:, :, None]
+        )
+        paths = gains[:, :, 0] * score + gains[:, :, 1] * waves
         paths = paths if chosen is None else paths.new_zeros(shape).scatter(2, chosen, paths)
         mean = grid.superposed(paths, points) * (grid.size**0.5 / shape[2])
         if rules.delays is not None:
@@ -69,8 +71,8 @@ class PriorMean(Perceptron):
         return mean[:, :, None]
 
 
-def _surroundings(maps: Tensor, fine: Grid, groups: Tensor, chosen: Tensor | None) -> Tensor:
-    """(B, V, 10 C, points) the logarithms of `maps` (B, V, C, all points) and of their means around a point.
+def _surroundings(maps: Tensor, fine: Grid, groups: Tensor, chosen: Tensor | None) -> list[Tensor]:
+    """Ten (B, V, C, points): the logs of `maps` (B, V, C, all points) and of their means around a point.
 
     The means are over its neighbours, its delay, its angle, its row and its column, and the last three also
     over the vector's group. The points are those `chosen` (B, V, points), or else all.
@@ -82,10 +84,10 @@ def _surroundings(maps: Tensor, fine: Grid, groups: Tensor, chosen: Tensor | Non
     means = [own, near, own.mean((4, 5), True), fine.surface.smooth(shared.flatten(3)).view_as(shared)]
     means += [y for x in (angles, shared) for y in (x, x.mean(4, True), x.mean(5, True))]
     if chosen is None:
-        return torch.cat([(x + 0.3).log().expand_as(own) for x in means], 2).flatten(3)
+        return [(x + 0.3).log_().expand_as(own).flatten(3) for x in means]
     places = torch.arange(fine.size, device=maps.device)
     found = []
     for x in means:
         index = places[: x.shape[3:].numel()].view(x.shape[3:]).expand(shape).flatten()[chosen]
-        found.append(x.flatten(3).take_along_dim(index[:, :, None], 3))
-    return (torch.cat(found, 2) + 0.3).log()
+        found.append(x.flatten(3).gather(3, index[:, :, None].expand(-1, -1, x.shape[2], -1)))
+    return [(x + 0.3).log_() for x in found]

@@ -60,9 +60,7 @@ def by_waves(
     rules = rules if present is None else rules._replace(groups=rules.groups * present[:, None])
     for _ in range(updates):
         prior = prior.refit(r, noise, grid, rules, tuning)
-    fit, r = prior.denoiser(noise, grid), r[:, :, :1]
-    mean = 0 if tuning.mean is None else tuning.mean(fit, r, rules)
-    return grid.to_elements((mean + fit(r - mean)[0])[:, :, 0])
+    return grid.to_elements(prior.denoiser(noise, grid)(r[:, :, :1])[0][:, :, 0])
 
 
 def _lit(beams: Tensor, noise: Tensor, surface: Grid, significance: float) -> tuple[Tensor, Tensor]:
