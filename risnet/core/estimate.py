@@ -13,7 +13,12 @@ from risnet.core.trees import destination, move
 
 
 class Gaussian(NamedTuple):
-    """A posterior mean (complex) and the variance of each of its entries (real, same shape)."""
+    """The estimate of one channel.
+
+    Attributes:
+        mean: the posterior mean, complex.
+        var: the variance of each of its entries, real and of the same shape. NaN if the estimator has none.
+    """
 
     mean: Tensor
     var: Tensor
@@ -76,9 +81,7 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
     ) -> Self:
         held = {"subcarriers": subcarriers, "factored": factored or None}
         kind = holding(cls, **{name: value for name, value in held.items() if value is not None})
-        estimate = super().__new__(
-            kind, channels, converged, iterations, diverged, noise_var, predicted_nmse, history
-        )
+        estimate = kind._make((channels, converged, iterations, diverged, noise_var, predicted_nmse, history))
         named = {
             "verdict": verdict,
             "noise_seen": noise_seen,
@@ -123,24 +126,30 @@ class Estimate(Extended, _Items):  # type: ignore[misc]
 
     @property
     def means(self) -> dict[str, Tensor]:
+        """Each channel's mean by name, as `score` takes them."""
         return {name: channel.mean for name, channel in self.channels.items()}
 
     @property
     def H_RB(self) -> Gaussian:
+        """RIS to base station, (B, M, L)."""
         return self.channels["H_RB"]
 
     @property
     def H_UR(self) -> Gaussian:
+        """Users to RIS, (B, L, K)."""
         return self.channels["H_UR"]
 
     @property
     def H_direct(self) -> Gaussian:
+        """Users to base station, (B, M, K), from estimators that look for it."""
         return self.channels["H_direct"]
 
     @property
     def S(self) -> Gaussian:
+        """The angular fast part of H_RB, (B, M', L'), of an angular problem."""
         return self.channels["S"]
 
     @property
     def G(self) -> Gaussian:
+        """The angular channels of the users, (B, L', K), of an angular problem."""
         return self.channels["G"]

@@ -55,7 +55,8 @@ class Problem(Extended, _Items):  # type: ignore[misc]
         phases: (B|1, L, T) reflection coefficients, or None for all ones.
         bs_shape: (M1, M2), or None for a line.
         bs_spacing, ris_spacing: in wavelengths, as in `Array`.
-        subcarriers: the F offsets from the carrier, or None.  carrier: its frequency in their unit, or None.
+        subcarriers: the F offsets from the carrier, or None.
+        carrier: its frequency in their unit, or None.
     """
 
     bs_shape: tuple[int, int] | None = None
@@ -84,7 +85,7 @@ class Problem(Extended, _Items):  # type: ignore[misc]
         )
         kind = holding(cls, **{name: value for name, value in named if value != GEOMETRY.get(name)})
         ris_shape = tuple(ris_shape) if isinstance(ris_shape, list) else ris_shape  # As after `pin_memory`.
-        return super().__new__(kind, Y, X, H_bar, ris_shape, noise_var, phases)
+        return kind._make((Y, X, H_bar, ris_shape, noise_var, phases))
 
     def to(self, *arguments: Any, **options: Any) -> Self:
         """As `Tensor.to`. A type, real or complex, sets the precision of its complex tensors."""
@@ -92,10 +93,12 @@ class Problem(Extended, _Items):  # type: ignore[misc]
 
     @property
     def bs(self) -> Array:
+        """The base station's `Array`."""
         return Array(self.bs_shape or self.Y.shape[-2], self.bs_spacing)
 
     @property
     def ris(self) -> Array:
+        """The surface's `Array`."""
         return Array(self.ris_shape, self.ris_spacing)
 
 
@@ -103,8 +106,14 @@ class AngularProblem(NamedTuple):
     """The angular form: Y = (H_0 + A_B S R) G X + N.
 
     Attributes:
-        Y: (B, M, T).  X: (B|1, K, T).  H_0: (B|1, M, L').  A_B: (B|1, M, M').  R: (B|1, L', L').
-        noise_var, lambda_S, lambda_G, tau_S, tau_G: (B|1,) or None if unknown.
+        Y: (B, M, T) received pilots.
+        X: (B|1, K, T) transmitted pilots.
+        H_0: (B|1, M, L') the known part of H_RB times the surface's basis A_R.
+        A_B: (B|1, M, M') the base station's steering vectors on its grid.
+        R: (B|1, L', L') A_R^H A_R.
+        noise_var: (B|1,) or None if unknown.
+        lambda_S, lambda_G: (B|1,) the share of non-zero entries in S and in G, or None if unknown.
+        tau_S, tau_G: (B|1,) the variance of those entries, or None if unknown.
     """
 
     Y: Tensor
@@ -119,6 +128,7 @@ class AngularProblem(NamedTuple):
     tau_G: Tensor | None = None
 
     def to(self, *arguments: Any, **options: Any) -> Self:
+        """As `Problem.to`."""
         return move(self, *destination(self, *arguments, **options))
 
 
@@ -133,12 +143,18 @@ class Design(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A problem and, for scoring only, those of its true channels that are known, by name."""
+    """A problem with its true channels, as scenarios and `load_problem` return it.
+
+    Attributes:
+        problem: what an estimator is given.
+        truth: the true channels that are known, by name, for `score`. No estimator sees them.
+    """
 
     problem: AnyProblem
     truth: dict[str, Tensor]
 
     def to(self, *arguments: Any, **options: Any) -> Self:
+        """As `Problem.to`."""
         return move(self, *destination(self, *arguments, **options))
 
 
