@@ -15,13 +15,15 @@ import risnet
 
 PAGE = (Path(__file__).parents[1] / "docs/extending.md").read_text()
 _, DESCENT, RAYLEIGH = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
-TRAIN, SWEEP = (shlex.split(line) for line in re.findall(r"^    risnet (.*descent.*)", PAGE, re.MULTILINE))
+LINES = re.findall(r"^    risnet (.*descent.*)", PAGE.replace("\\\n", ""), re.MULTILINE)
+TRAIN, SWEEP = map(shlex.split, LINES)
 
 
 def test_an_estimator_outside_the_package_is_trained_saved_loaded_and_swept(command, refusal, tmp_path):
     (tmp_path / "descent.py").write_text(DESCENT)
     quick = ["trainer.max_steps=20", "learning_rate=0.05", "validation_draws=2", "reference_layers=5"]
-    assert "0 skipped" in command(*TRAIN, *RICIAN_OPTIONS, *quick, "trainer.accelerator=cpu")
+    printed = command(*TRAIN, *RICIAN_OPTIONS, *quick, "trainer.accelerator=cpu")
+    assert "0 skipped" in printed
     trained = risnet.load_checkpoint("run/checkpoints/weights.pt")
     problem, truth = single(rician(16, inverse_noise_db=95))
     error_db = mean_db(trained(problem), truth)["H_UR"]
@@ -31,6 +33,10 @@ def test_an_estimator_outside_the_package_is_trained_saved_loaded_and_swept(comm
     fresh = [sys.executable, "-P", "-m", "risnet"]
     unnamed = subprocess.run([*fresh, *SWEEP[:-1]], capture_output=True, text=True)
     assert unnamed.returncode == 2 and "descent.Descent, which is not imported" in unnamed.stderr
+    assert "methods.unfolded.module=descent" in unnamed.stderr
+    risnet.save_problem("p.npz", rician())
+    suggested = re.search("Use:  risnet (.*)FILE", printed)[1] + "p.npz"
+    subprocess.run([*fresh, *suggested.split()], check=True)
     subprocess.run([*fresh, *SWEEP, *RICIAN_OPTIONS], check=True)
     with open("outputs/sweep/results.csv") as file:
         (row,) = (row for row in csv.DictReader(file) if row["error"] == "H_UR")

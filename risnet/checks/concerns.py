@@ -4,6 +4,7 @@ import torch
 
 from risnet.checks.identifiability import effective_rank, unknowns
 from risnet.core.estimate import Estimate
+from risnet.core.faults import listed
 from risnet.core.problem import AnyProblem, Problem
 from risnet.core.reasons import Reason
 from risnet.core.trees import move, select
@@ -21,10 +22,10 @@ _REMEDIES = {
     Reason.WEAK: "Send more or stronger pilots. In a very small problem, give noise_var",
     Reason.FACTORS: "Their cascades are of use, but H_RB and H_UR apart are not",
     Reason.CHANGED: "That takes at most as many blocks as its window holds",
-    Reason.PATTERNS: "Give elements that switch together as one, or use more patterns",
+    Reason.PATTERNS: "Use more patterns, or give elements that switch together as one (docs/trust.md)",
     Reason.FEW_USERS: "H_RB and the cascade may be far worse than predicted. Vary the phases",
     Reason.UNSETTLED: "Allow more layers. If the phases vary, a poor H_bar is better left out",
-    Reason.REFUTED: "Y holds something that the model lacks, or the pilots are far too few",
+    Reason.REFUTED: "Check the order of the axes. Else the model lacks something, or the pilots are too few",
     Reason.DARK: "A path from there goes unseen. Use the whole codebook, or random patterns",
     Reason.CONJUGATE_X: "Give the pilots as they were sent, with no conjugate: Y = H_RB (phases * (H_UR X))",
     Reason.CONJUGATE_PHASES: "Give the coefficients that the elements apply, without a conjugate",
@@ -54,7 +55,8 @@ def concerns(problem: AnyProblem, estimate: Estimate) -> dict[Reason, str]:
     assert estimate.verdict is not None
     codes, found = estimate.verdict.tolist(), {}
     for reason in map(Reason, sorted(set(codes) - {Reason.NONE})):
-        first = codes.index(reason)
+        first, marks = codes.index(reason), estimate.verdict == reason
         cause = reason.text + _detail(reason, select(problem, slice(first, first + 1)))
-        found[reason] = f"in {codes.count(reason)} of {len(codes)} draws {cause}. {_REMEDIES[reason]}"
+        which = "" if marks.all() else f". See {listed('draw', marks)}, counting from 1"
+        found[reason] = f"in {codes.count(reason)} of {len(codes)} draws {cause}. {_REMEDIES[reason]}{which}"
     return found

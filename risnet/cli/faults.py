@@ -52,10 +52,10 @@ def _described(name: str, faults: Faults, draw: Problem) -> str:
         values = x[:1] if bool((x == x[0]).all()) else x
         turns = ", ".join(f"{value * draw.Y.shape[-1]:+.2f}" for value in values.tolist())
         kind = "a frequency offset of" if len(values) == 1 else "the users' frequency offsets,"
-        return f"{kind} {turns} turns a block. The channels hold in its middle"
+        return f"{kind} {turns} turns a block. The channels are those at its centre"
     if name == "phase_track":
         degrees = math.degrees(x.square().mean().sqrt())
-        return f"phase noise or drift of {degrees:.1f}° rms. The channels hold at its mean"
+        return f"phase noise or drift of {degrees:.1f}° rms. The channels are those at its mean"
     assert draw.phases is not None
     return (
         f"the elements depart from their nominal coefficients: {_response(x, draw.phases.cpu())}. "
@@ -73,6 +73,8 @@ def lines_of(problem: Problem, result: Estimate) -> Iterator[str]:
             text = _described(name, faults, select(problem, slice(first, first + 1)))  # type: ignore[arg-type]
             where = f" in {count} of {draws} draws, first in draw {first + 1}" * (draws > 1)
             yield f"Fault{where}: {text}."
+    if result.faults and bool((result.faults.anywhere() & ~result.trusted).any()):
+        yield "Where a draw is not trusted, a fault may stand for another mismatch, such as a wrong layout."
 
 
 def basis_of(result: Estimate) -> str:

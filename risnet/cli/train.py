@@ -56,5 +56,7 @@ def run(overrides: list[str]) -> None:
         _report(comparison, step)
     folder = Path(config["output_dir"])
     weights = folder / "checkpoints" / "weights.pt"
-    print(f"Use:  risnet estimate estimator=unfolded checkpoint={weights} input=FILE")
+    source = type(module.estimator).__module__
+    own = f" estimator.module={source}" * (not source.startswith("risnet."))
+    print(f"Use:  risnet estimate estimator=unfolded{own} checkpoint={weights} input=FILE")
     print(f"View: tensorboard --logdir {folder / 'events'}")

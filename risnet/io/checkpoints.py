@@ -66,9 +66,11 @@ def describe(
 def rebuild(record: dict[str, Any], compile: bool | str = False, chunk: int | None = None) -> Estimator:
     """The estimator that `describe` described, with frozen weights and in eval mode."""
     if record["kind"] not in KINDS:
+        module = record["kind"].rpartition(".")[0] or "MODULE"
         raise InputError(
-            f"the checkpoint holds a {record['kind']}, which is not imported: import the module that "
-            "defines it, or name that in estimator.module"
+            f"the checkpoint holds a {record['kind']}, which is not imported: import the module that defines "
+            f"it, or give estimator=unfolded estimator.module={module}. In a sweep, list unfolded among the "
+            f"estimators, with methods.unfolded.checkpoint=FILE methods.unfolded.module={module}"
         )
     try:
         estimator = KINDS[record["kind"]](**record["settings"])
@@ -92,9 +94,11 @@ def save_weights(path: Path, record: dict[str, Any]) -> None:
 
 
 def save_checkpoint(path: str | Path, module: nn.Module) -> None:
-    """Write a `risnet.Estimator`, so that `load_checkpoint` and each command's `checkpoint=` can rebuild it.
+    """Write an `Estimator`, so that `load_checkpoint` and each command's `checkpoint=` can rebuild it.
 
-    It is rebuilt once before anything is written, so that a file that would not load is refused.
+    Args:
+        path: the file to write.
+        module: the estimator. It is rebuilt once first, so that a file that would not load is refused.
     """
     if not isinstance(module := uncompiled(module), Estimator):
         raise InputError(f"only a subclass of risnet.Estimator can be saved, and not {type(module).__name__}")
@@ -162,13 +166,17 @@ def load_checkpoint(
     module: str | None = None,
     mend: bool | None = None,
 ) -> Estimator:
-    """The trained estimator in a checkpoint. The shipped ones are "rician", which None stands for, and
-    "rician_fast" (message passing); "rician_structured"; "general" and "general_schedule" (the joint
-    estimator); and "cnn" (the learned baseline).
+    """The trained estimator in a checkpoint, in eval mode.
 
-    `compile` and `chunk` are as in `MessagePassing`. The weights are frozen, so that inference keeps
-    no graph; `requires_grad_()` thaws them. An estimator of your own must have been imported, or be in
-    `module`: a checkpoint cannot make risnet import anything. `mend` replaces that setting of `Joint`.
+    Its weights are frozen, so that inference keeps no graph. `requires_grad_()` thaws them.
+
+    Args:
+        checkpoint: a file, or shipped weights: "general" or "general_schedule" (`Joint`), "rician" or
+            "rician_fast" (`MessagePassing`), "rician_structured" (`Structured`), or "cnn". None is "rician".
+        compile, chunk: as in `MessagePassing`.
+        module: the Python module that defines an estimator of your own, unless you have imported it.
+            A checkpoint cannot make risnet import anything.
+        mend: replaces that setting of `Joint`.
     """
     if module is not None:
         try:

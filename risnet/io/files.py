@@ -176,10 +176,14 @@ def load_problem(
     """Read a .npz, .mat, HDF5 or .pt problem file, with the true channels if it holds them.
 
     Args:
+        path: the file.
         dtype: complex64 or complex128; None keeps the precision of the file's Y.
-        names: your variables by the keys that they stand for, such as {"Y": "rx", "phases": "cfg.Theta"}.
-        settings: `ris_shape`, `noise_var`, `bs_shape`, `bs_spacing`, `ris_spacing`, `subcarriers` or
+        names: your variables by the keys that they stand for, such as `{"Y": "rx", "phases": "cfg.Theta"}`.
+        **settings: `ris_shape`, `noise_var`, `bs_shape`, `bs_spacing`, `ris_spacing`, `subcarriers` or
             `carrier`, in place of the file's; and `axes` and `states`, as in `make_problem`.
+
+    Returns:
+        A `Sample`, which unpacks into the problem and the truth.
     """
     return read_problem(Path(path), dtype, names, settings).assembled.sample
 
@@ -216,7 +220,7 @@ def _version(arrays: dict[str, Any]) -> int:
 
 
 def save_problem(path: str | Path, sample: Sample) -> None:
-    """Write a problem and its true channels. What all draws share is stored once."""
+    """Write the problem and the true channels of `sample` to `path`, a .npz or .mat file."""
     path, draws = Path(path), len(sample.problem.Y)
     arrays: dict[str, Any] = {}
     truth = {"true_H_direct" if name == "H_direct" else name: x for name, x in sample.truth.items()}
@@ -236,7 +240,14 @@ def save_problem(path: str | Path, sample: Sample) -> None:
 def save_result(
     path: str | Path, estimate: Estimate, settings: dict[str, Any] | None = None, draws_axis: bool = True
 ) -> None:
-    """Write an estimate, with `settings` as JSON text. A lone draw may go without its `draws_axis`."""
+    """Write an estimate as `risnet estimate` does.
+
+    Args:
+        path: a .npz or .mat file.
+        estimate: what to write.
+        settings: plain values that say how it was made, which are stored as JSON text.
+        draws_axis: false leaves the axis of draws out of a lone draw.
+    """
     path, estimate = Path(path), with_factors(estimate)
     if estimate.converged.ndim == 0:
         estimate, draws_axis = map_tensors(lambda x: x[None], estimate), False

@@ -131,11 +131,12 @@ def _fast(rows: list[Row], chosen: Sequence[int] | None) -> np.ndarray:
 def ray_traced_scenario(
     path: str | Path, fast_paths: Sequence[int] | None = None, **settings: Any
 ) -> RayTracedScenario:
-    """The scenario of a path table.
+    """The scenario of a ray tracer's paths.
 
     Args:
+        path: a CSV file with a row for each path.
         fast_paths: the BS-RIS paths that vary, counted from 1. None follows the column `fast`.
-        settings: `M`, `K`, `T`, `ris_shape` and `inverse_noise_db`; optionally
+        **settings: `M`, `K`, `T`, `ris_shape` and `inverse_noise_db`; optionally
             `bs_azimuth_deg`, `ris_azimuth_deg`, `near_field`, `user_distance_m` and the fields of
             `PhysicalScenario`.
     """

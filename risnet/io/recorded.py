@@ -168,11 +168,13 @@ def file_scenario(
     """The scenario of a file with H_RB and H_UR: a physical problem, or channels alone.
 
     Args:
+        path: the file.
         inverse_noise_db: None keeps the file's SNR. Channels without a `noise_var` get 15 dB per entry.
+        give_H_bar: false leaves the file's H_bar out of the problems.
         names, ris_shape, axes, states: as in `load_problem`.
         T, phases, rounds: with any of these, or if the file has no Y, the scenario draws the pilots and the
             patterns. T is then the file's or K L unless it is given, and the phases are random.
-        options: other fields of `PhysicalScenario`, such as `phase_bits` and the faults.
+        **options: other fields of `PhysicalScenario`, such as `phase_bits` and the faults.
     """
     settings = {"ris_shape": ris_shape, "axes": axes or None, "states": states}
     try:

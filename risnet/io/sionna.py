@@ -186,7 +186,7 @@ def sionna_scenario(
         ris_bs, users_ris, users_bs: the `Paths` of each link. The direct one may be left out.
         bs, ris: the two radio devices, whose places and orientations are those that were traced.
         path: the CSV file to write.
-        settings: `T` and `inverse_noise_db`, and any other of `ray_traced_scenario`. The arrays are those
+        **settings: `T` and `inverse_noise_db`, and any other of `ray_traced_scenario`. The arrays are those
             of the tracing, and `K` is all users.
     """
     rows, at_bs, at_ris = table_of(ris_bs, users_ris, users_bs, bs, ris)

@@ -45,7 +45,8 @@ class TracedScenario(NearFieldScenario):
     Spherical waves are those of each site's own carrier, unless `carrier_hz` is given.
 
     Attributes:
-        site: one of `SITES`. None takes them in turn: one for each draw, or with a `sequence` for each seed.
+        site: canyon, cars, munich, room or square, with `_los` or `_blocked`, as in "munich_los". None takes
+            the ten in turn: one for each draw, or with a `sequence` for each seed.
     """
 
     M: int = 32

@@ -252,3 +252,13 @@ def test_layers_that_have_not_settled_are_trusted_only_near_h_bar():
     poor = problem._replace(H_bar=problem.H_bar * torch.tensor([1, 0.5, 0.5])[:, None, None])
     assert risnet.judge(poor, unsettled).reason == ["", Reason.UNSETTLED.text, ""]
     assert risnet.judge(poor, unsettled, risnet.Structured(tol=0)).trusted.all()
+
+
+def test_the_command_says_which_draws_are_not_trusted_and_doubts_their_faults(command):
+    problem, _ = risnet.TracedScenario(M=8, K=2, T=64, ris_shape=(4, 4), lost_share=0.1).sample(3)
+    risnet.save_problem("p.npz", risnet.Sample(problem, {}))
+    assert "another mismatch" not in command("estimate", "input=p.npz")
+    problem.X[1] = problem.X[1].conj()
+    risnet.save_problem("p.npz", risnet.Sample(problem, {}))
+    text = command("estimate", "input=p.npz")
+    assert "See draw 2, counting from 1" in text and "another mismatch" in text

@@ -172,7 +172,9 @@ def refusal(question: Question) -> str:
         (list(_clashes(question, last)) for last in (question.draws_last, not question.draws_last)), key=len
     )
     free = question._replace(arrays=tuple(array._replace(stated=None) for array in question.arrays))
-    if fitting := readings(question) or readings(free):
+    # The search splits no axis by itself, so the main array may fit only as it was stated.
+    rest = free._replace(arrays=(question.arrays[0], *free.arrays[1:]))
+    if fitting := readings(question) or readings(free) or readings(rest):
         fitting = [x for x in fitting if x.cost.omits <= min(other.cost.omits for other in fitting)]
         firsts = {x.labels[question.arrays[0].key]: x for x in reversed(fitting)}
         remedy = f"They would fit {'; or '.join(_listed(free, sorted(firsts.values(), key=_tidiness)))}"
@@ -180,7 +182,7 @@ def refusal(question: Question) -> str:
             remedy += ". Unless subcarriers are evenly spaced, give their offsets as `subcarriers`"
     elif (main := question.arrays[0]).stated is None:
         example = "MTQ" if main.key == "Y" else "BFML" if len(main.shape) > 3 else "LM"
-        remedy = f"If the axes are other ones, name them, as in axes.{main.key}={example}"
+        remedy = f"If the axes are other ones, name them, as in axes.{main.key}={example} (docs/layouts.md)"
     else:
-        remedy = "No other `axes` would fit them either"
+        remedy = "No other order of the axes would fit them either"
     return f"clashing shapes: {'; '.join(clashes) or 'no layout fits them all'}. {remedy}"
