@@ -118,6 +118,25 @@ def test_a_closing_layer_that_is_not_finite_leaves_the_channels_as_they_were():
     assert mean_db(result, truth)["cascade"] < -15 and not result.diverged
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_closing_layers_that_stray_are_undone_with_their_error_bars(case):
+    (problem, truth), general = single(CASES[case](1)), risnet.load_checkpoint("general", mend=False)
+    sound = general(problem)
+    general.closing.offsets[:, -2, 0] = 4  # The last layer's step is far too long.
+    guarded, learning = (general.train(mode)(problem) for mode in (False, True))
+    good, undone, astray = (mean_db(x, truth)["cascade"] for x in (sound, guarded, learning))
+    assert undone < good + 2.5 < astray - 3
+    assert guarded.predicted_nmse["cascade"] > 1.2 * sound.predicted_nmse["cascade"]
+
+
+@pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
+def test_far_above_its_training_snr_general_is_as_good_as_the_untrained_layers(shared):
+    problem, truth = single(risnet.load_problem(shared("peers/chen_128.npz")))
+    found = (x(problem._replace(noise_var=None)) for x in (risnet.load_checkpoint("general"), risnet.Joint()))
+    trained, plain = (mean_db(x, truth)["cascade"] for x in found)
+    assert trained < plain + 0.3
+
+
 def test_only_training_may_shrink_the_error_bars_beyond_what_sites_gain():
     problem, general = single(CASES["usual"](1)).problem, risnet.load_checkpoint("general")
     general.closing.caution[:, -1] = -3
@@ -130,6 +149,13 @@ def test_the_layers_before_them_stop_sooner(monkeypatch):
     sooner = general(problem).iterations.sum()
     monkeypatch.setattr(iteration, "_BEFORE_CLOSING", 1)
     assert sooner < general(problem).iterations.sum() - 2
+
+
+def test_over_a_band_they_go_on_for_longer_and_so_predict_less_error(monkeypatch):
+    problem, general = single(CASES["band"](3)).problem, risnet.load_checkpoint("general", mend=False)
+    predicted = general(problem).predicted_nmse["cascade"]
+    monkeypatch.setattr(iteration, "_BAND_BEFORE_CLOSING", iteration._BEFORE_CLOSING)
+    assert predicted.log().mean() < general(problem).predicted_nmse["cascade"].log().mean() - 0.03
 
 
 @pytest.mark.parametrize(

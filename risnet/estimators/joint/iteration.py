@@ -53,6 +53,7 @@ class Course(NamedTuple):
 
     Attributes:
         closing: the numbers of the closing layers, and last those of the conclusion, if there are any.
+        guarded: whether those are undone where they stray. Training must feel that instead.
     """
 
     tunings: list[Tuning]
@@ -62,14 +63,17 @@ class Course(NamedTuple):
     nearly: float = _NEARLY
     frugal: bool = False
     closing: tuple[Tuning, ...] = ()
+    guarded: bool = False
 
     @property
     def conclusion(self) -> Tuning:
         return self.closing[-1] if self.closing else self.tunings[-1].plain()
 
-    def closed_by(self, closing: list[Tuning]) -> "Course":
+    def closed_by(self, closing: list[Tuning], guarded: bool) -> "Course":
         """With the `Closing.tunings` in place of its last layers."""
-        return self._replace(tunings=self.tunings[: 1 - len(closing)], closing=tuple(closing))
+        return self._replace(
+            tunings=self.tunings[: 1 - len(closing)], closing=tuple(closing), guarded=guarded
+        )
 
     def for_size(self, problem: Problem, grid: Grid) -> "Course":
         """A large block's layers are `frugal`: they leave weak rows uncoupled, and the solver stops early.
@@ -105,10 +109,15 @@ class Course(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The last `state`, the same once it is `closed`, the `test`, and (B,) the fields of `Estimate`."""
+    """The last `state`, the same once it is `closed`, the `test`, and (B,) the fields of `Estimate`.
+
+    Attributes:
+        strayed: (B,) whether the closing layers went so far that they were undone.
+    """
 
     state: State
     closed: State
+    strayed: Tensor
     test: Validation
     converged: Tensor
     iterations: Tensor
@@ -116,13 +125,18 @@ class Run(NamedTuple):
 
 
 @torch.no_grad()
+def _distance(other: State, state: State, grid: Grid) -> Tensor:
+    """(B,) the NMSE of the `other` cascade against that of `state`, over the error that `state` predicts."""
+    (other_U, other_G), (U, G) = other.channels, state.channels
+    other_H, other_U, H, U = (x.unflatten(0, (-1, grid.slices)) for x in (other_G, other_U.mT, G, U.mT))
+    return cascade_nmse(other_H, other_U, H, U, wideband=True) / rough_nmse(state, grid)[:: grid.slices]
+
+
+@torch.no_grad()
 def _pace(old: State, new: State, grid: Grid) -> Tensor:
     """(26): (B,) the tol at which the rule holds, over two layers: the waves can flicker between two sets."""
-    (old_U, old_G), (U, G), error = old.channels, new.channels, rough_nmse(new, grid)
-    old_H, old_U, H, U = (x.unflatten(0, (-1, grid.slices)) for x in (old_G, old_U.mT, G, U.mT))
-    change = cascade_nmse(old_H, old_U, H, U, wideband=True)
-    error, before = error[:: grid.slices], rough_nmse(old, grid)[:: grid.slices]
-    return change.maximum((before - error).abs() / 2) / error
+    error, before = (rough_nmse(x, grid)[:: grid.slices] for x in (new, old))
+    return _distance(old, new, grid).maximum((before - error).abs() / 2 / error)
 
 
 @torch.no_grad()
@@ -209,4 +223,8 @@ def iterated(model: Model, state: State, course: Course, record: Callable[[State
         iterations = iterations + 1
         if record is not None:
             record(final)
-    return Run(state, final, concluded(model, state, test), rests & ~diverged, iterations, diverged)
+    test, strayed = concluded(model, state, test), torch.zeros_like(rests)
+    if course.guarded:  # A better estimate lies within the error of the one before.
+        strayed = _distance(final, state, grid) > test.factor.clamp(min=1)
+        final = final._replace(mean=where(strayed, state.mean, final.mean))
+    return Run(state, final, strayed, test, rests & ~diverged, iterations, diverged)

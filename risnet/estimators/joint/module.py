@@ -158,7 +158,8 @@ class Joint(Estimator):
         tol = 0 if self._learning and schedule is not None else self.tol
         course = Course(self.tunings(problem.Y.real, schedule), self.layers, tol, schedule is not None)
         if self.closing is not None:
-            course = course.closed_by(self.closing.tunings(Y.real, grid, problem.X.shape[1]))
+            closing = self.closing.tunings(Y.real, grid, problem.X.shape[1])
+            course = course.closed_by(closing, guarded=not self.training)
         course = course.for_size(problem, grid)
         # That mode saves a tenth of the time, but its own tensors are of no use to a caller who trains.
         with torch.inference_mode() if on_host(Y) and not torch.is_grad_enabled() else nullcontext():

@@ -62,14 +62,17 @@ def _solved(
         means.append(in_problem_units(problem, units, state.link(model), state.channels[0])[0])
 
     run = iterated(model, state._replace(distortions=parts), course, record if history else None)
-    _, _, test, *status = map_tensors(grid.per_slice, run._replace(state=None, closed=None))  # type: ignore[arg-type]
-    estimate = conclude(problem, model, run.closed, units, course.conclusion)
+    _, _, strayed, test, *status = map_tensors(grid.per_slice, run._replace(state=None, closed=None))  # type: ignore[arg-type]
+    tuning = course.conclusion
+    if course.guarded:
+        tuning = tuning._replace(caution=torch.where(strayed[:, None, None], 1.0, tuning.caution))
+    estimate = conclude(problem, model, run.closed, units, tuning)
     estimate = with_test(problem, estimate, test, hides_noise(model, run.state))
     if history:
         means[-1] = {name: estimate.means[name] for name in means[-1]}
     seen = (run.state.noise_var * units.Y.square()).masked_fill(data.rough, -1)
     estimate = estimate._replace(
-        **dict(zip(Run._fields[3:], status, strict=True)),
+        **dict(zip(Run._fields[4:], status, strict=True)),
         history=stack_layers(means) if history else None,
         noise_seen=seen if problem.noise_var is None else None,
     )
