@@ -61,23 +61,35 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
 def make_problem(
     Y: Any, X: Any = None, H_bar: Any = None, ris_shape: Any = None, **arrays: Any
 ) -> AnyProblem:
-    """A checked, batched problem from tensors or arrays, in the precision and on the device of Y.
+    """Check tensors or NumPy arrays, and build the batched problem that every estimator takes.
 
     Args:
-        Y: (M, T) or (B, M, T).  X: (K, T) or (B, K, T). None is one user with a pilot of 1.
-        H_bar: (M, L) or (B, M, L). It may be None if there are `phases` that vary.
+        Y: received pilots, (M, T) or (B, M, T).
+        X: transmitted pilots, (K, T) or (B, K, T). None is one user who sends 1 in every slot.
+        H_bar: the known part of H_RB, (M, L) or (B, M, L). It may be None if `phases` vary.
         ris_shape: (L1, L2), or L for a line.
-        arrays: `noise_var`, `H_direct` (M, K), `phases` (L, T), `bs_shape`, `bs_spacing` and
-            `ris_spacing`; or, in place of H_bar and ris_shape, the angular form: `H_0`,
-            `A_B`, `R`, `lambda_S`, `lambda_G`, `tau_S`, `tau_G`.
+        **arrays: the keyword arguments below. For the paper's angular form, give `H_0`, `A_B` and `R` in
+            place of `H_bar` and `ris_shape`, and optionally `lambda_S`, `lambda_G`, `tau_S` and `tau_G`.
 
-    With `subcarriers`, the F offsets from an optional `carrier`, it is wideband: Y is (F, M, T) or
-    (B, F, M, T), and the other arrays may have that axis too. Beside a Y with draws, three axes are
-    (B, rows, columns).
+    Keyword Args:
+        phases: complex reflection coefficients, (L, T) or (B, L, T). The default is all ones.
+        noise_var: linear, per complex entry of Y. Estimators measure it if it is not given.
+        H_direct: (M, K) a known direct path, which is subtracted from Y.
+        bs_shape: (M1, M2) of a planar base station. The default is a line.
+        bs_spacing, ris_spacing: in wavelengths; one value, or (horizontal, vertical). The default is 0.5.
+        subcarriers, carrier: the F offsets from the carrier, and optionally its frequency. Y is then
+            (F, M, T) or (B, F, M, T), and the other arrays may have that axis too. Beside a Y with draws,
+            three axes are (B, rows, columns).
+        axes: any other layout, by letters, as in `{"Y": "MTQ", "phases": "QL"}`: B draws, F subcarriers,
+            M antennas, K users, L elements, T slots, Q patterns, and 2 for real and imaginary parts.
+        states: a list of coefficients, or a number of even phase steps. `phases` then holds the numbers
+            of the elements' states.
 
-    `axes` names any other layout by letters, as in {"Y": "MTQ", "phases": "QL"}: B draws, F subcarriers,
-    M antennas, K users, L elements, T slots, Q patterns, and 2 for real and imaginary parts. With `states`,
-    a list of coefficients or a number of even steps, `phases` holds the numbers of the elements' states.
+    Returns:
+        A `Problem` or an `AngularProblem`, in the precision and on the device of Y.
+
+    Raises:
+        InputError: if the arrays do not fit together.
     """
     return from_arguments({"Y": Y, "X": X, "H_bar": H_bar, "ris_shape": ris_shape, **arrays}).sample.problem
 
@@ -117,17 +129,24 @@ def estimate(
     site: Site | str | Path | None = None,
     **arrays: Any,
 ) -> Estimate:
-    """Estimate the channels, in eval mode without gradients. The arrays are those of `make_problem`.
+    """Estimate the channels behind Y = H_RB (phases ⊙ (H_UR X)) + N, and judge each draw.
 
-    The result has an axis of draws if any array has one. It says which draws are `trusted`, and a
-    `ResultWarning` tells of the others.
+    It runs in eval mode, without gradients. A `ResultWarning` tells of any draw that is not trusted.
 
     Args:
+        Y: received pilots, (M, T) or (B, M, T).
+        X: transmitted pilots, (K, T) or (B, K, T). None is one user who sends 1 in every slot.
+        H_bar: the known part of H_RB, (M, L) or (B, M, L). It may be None if `phases` vary.
+        ris_shape: (L1, L2), or L for a line.
         estimator: a name, such as "joint", "structured" or "unfolded", or a module. None is
             "algorithm1", or "joint" without H_bar, with phases or with subcarriers.
-        checkpoint: trained weights to use.
+        checkpoint: trained weights to use: a file, or the name of shipped ones.
         device: where to compute and return; None is the device of Y. A module that is given is not moved.
         site: what `calibrate` returned, or its file. It supplies H_bar and the geometry.
+        **arrays: `phases`, `noise_var`, `subcarriers`, `axes` and the other keywords of `make_problem`.
+
+    Returns:
+        An `Estimate`, with an axis of draws if any array has one.
     """
     arrays = {
         name: x
@@ -159,13 +178,19 @@ def calibrate(
     mend: bool = True,
     **arrays: Any,
 ) -> Site:
-    """Learn H_bar from blocks of one site. The users may differ from block to block.
+    """Learn H_bar, the slow part of H_RB, from blocks of one site. The users may differ in each block.
 
     Args:
-        Y: (blocks, M, T).  X: (K, T) or (blocks, K, T).  phases: (L, T) or (blocks, L, T).
+        Y: received pilots, (blocks, M, T).
+        X: transmitted pilots, (K, T) or (blocks, K, T).
+        phases: reflection coefficients that vary over the slots, (L, T) or (blocks, L, T).
+        ris_shape: (L1, L2), or L for a line.
         device: where to compute and return; None is the device of Y.
-        mend: as in `Joint`.
-        arrays: `noise_var`, `H_direct`, the geometry, `axes` and `states`, as in `make_problem`.
+        mend: find and compensate hardware faults, as `Joint` does.
+        **arrays: `noise_var`, `H_direct`, the geometry, `axes` and `states`, as in `make_problem`.
+
+    Returns:
+        A `Site`, for the `site` argument of `estimate` and `Tracker`.
     """
     if "H_bar" in arrays:
         raise InputError("calibration takes no H_bar: it learns one")
@@ -180,7 +205,16 @@ def calibrate(
 
 
 def judge(problem: AnyProblem, estimate: Estimate, estimator: nn.Module | None = None) -> Estimate:
-    """What a module returned for `problem`, with `trusted` and `reason`. `estimator` is that module."""
+    """Decide which draws of a module's estimate to trust, as `estimate` does by itself.
+
+    Args:
+        problem: what the module was given.
+        estimate: what it returned.
+        estimator: that module, which may know problems on which its error bars do not hold.
+
+    Returns:
+        The `Estimate`, with `trusted` and `reason`.
+    """
     return judged(
         problem, with_factors(estimate, problem), None if estimator is None else as_estimator(estimator)
     )
@@ -206,8 +240,6 @@ def configure(
 ) -> Configuration:
     """The surface's phases and the precoder for the highest downlink `sum_rate`, without gradients.
 
-    The result is on the device of the channels, and has an axis of draws if they have one.
-
     Args:
         channels: an estimate, or `H_RB` (M, L) and `H_UR` (L, K) by name, with any other key of a result.
         power: the most that the precoder's squared entries sum to, in the units of the pilots squared.
@@ -217,7 +249,12 @@ def configure(
         bits: the phases are multiples of 2 pi / 2^bits. None leaves them free.
         subcarriers: says that arrays of three axes are (F, rows, columns). An estimate knows its own.
             A wideband draw gets one `theta` and a precoder for each subcarrier, whose mean power is `power`.
-        axes: as in `make_problem`. The downlink's layout is {"H_RB": "LM", "H_UR": "KL", "H_direct": "KM"}.
+        axes: as in `make_problem`. The downlink's layout is `{"H_RB": "LM", "H_UR": "KL", "H_direct": "KM"}`.
+
+    Returns:
+        A named tuple of `theta` (B, L), `precoder` (B, M, K), `sum_rate` (B,) if the channels are exactly as
+        given, and `guarded_rate` (B,) with their errors counted as interference. It is on the device of the
+        channels, and has the axis B only if they have it.
     """
     check_link_options(power, bits)
     arrays = arrays_of(channels)

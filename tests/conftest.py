@@ -1,3 +1,4 @@
+import os
 import signal
 import threading
 from pathlib import Path
@@ -7,8 +8,12 @@ import torch
 from hypothesis import settings
 
 from risnet.cli import main
+from risnet.core.devices import keep_freed_memory
 
 torch.set_num_threads(1)
+keep_freed_memory()
+for llvm in Path("/usr/lib").glob("*/libLLVM-19.so"):  # Sionna RT aborts with the older one that it may find.
+    os.environ.setdefault("DRJIT_LIBLLVM_PATH", str(llvm))
 settings.register_profile("quick", derandomize=True, max_examples=12, deadline=None, database=None)
 settings.load_profile("quick")
 

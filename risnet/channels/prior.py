@@ -22,9 +22,13 @@ def bernoulli_gaussian(rng: np.random.Generator, rate: float, power: float, *sha
 
 @dataclass(frozen=True, kw_only=True)
 class PriorScenario(Scenario):
-    """Bernoulli-Gaussian S and G and a Gaussian H_0. The defaults are Fig. 5 at K = 40.
+    """The paper's prior model: Bernoulli-Gaussian S and G, and Gaussian H_0. The defaults are Fig. 5.
 
-    `M_grid` is M', 1.25 M if None. `ris_grid` is (L1', L2'), the DFT grid if None.
+    Attributes:
+        M_grid: M'. None is 1.25 M.
+        ris_grid: (L1', L2'). None is the DFT's grid.
+        lambda_S, lambda_G: the share of non-zero entries in S and in G.
+        tau_S, tau_G, tau_H0: the variance of those entries, and of the entries of H_0.
     """
 
     M: int = 51

@@ -16,14 +16,21 @@ _BS_ELEVATION_DEG, _IN_CLUSTER = 45, 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class RicianScenario(NearFieldScenario):
-    """Clusters of paths with distance-dependent loss. The defaults are Fig. 8 at 95 dB.
+    """The paper's Rician channels: clusters of paths with path loss. The defaults are Fig. 8 at 95 dB.
 
-    Each angle of a subpath is uniform over `spread_deg` around its cluster's centre.
-    `normalisation` gives each user exactly its path gain (`per_user`, the paper's text), or scales
-    all users by one factor (`joint`, the paper's figures). `power_spread_db` spaces the users'
-    powers evenly over that range, around their path gains. Users who move go in a random direction
-    along the surface, and `doppler_hz` is their speed in wavelengths a second. In the near field, all
-    paths of a channel come from as far as its end: `bs_distance`, or the user's own, in metres.
+    Attributes:
+        kappa: the Rician factor, which is the power of H_bar over that of the fast part.
+        slow_clusters, fast_clusters, user_clusters: clusters in H_bar, in the fast part and for each user.
+        subpaths: paths in a cluster. Each of their angles is uniform over `spread_deg` around its centre.
+        normalisation: "per_user" gives each user exactly its path gain, as the paper's text says. "joint"
+            scales all users by one factor, as its figures do.
+        power_spread_db: spaces the users' powers evenly over that range, around their path gains.
+        reference_gain_db: the path gain at 1 m.
+        bs_distance, bs_exponent: the metres from the surface to the base station, and their loss exponent.
+        user_distance_min, user_distance_max, user_exponent: the same for the users.
+        doppler_hz: the speed of moving users, in wavelengths a second, in a random direction along the
+            surface.
+        near_field: spherical waves. All paths of a channel then come from as far as its other end.
     """
 
     M: int = 60

@@ -42,11 +42,16 @@ def _stack_given(arrays: list[np.ndarray | None]) -> Tensor | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario(ABC):
-    """A distribution of problems with unit-power Gaussian pilots.
+    """A distribution of problems with unit-power Gaussian pilots, and their true channels.
 
     A subclass is a frozen dataclass that implements `draw`; `PhysicalScenario` asks for less. Its fields
-    are what a sweep can vary. Training varies `inverse_noise_db`, which is -10 log10 of the noise
-    variance, the paper's axis; inf means no noise.
+    are what a sweep can vary.
+
+    Attributes:
+        M, K, T: antennas, users and pilot slots.
+        ris_shape: (L1, L2).
+        inverse_noise_db: -10 log10 of the noise variance, which is the axis of the paper's figures and what
+            training varies. inf means no noise.
     """
 
     M: int
@@ -67,6 +72,7 @@ class Scenario(ABC):
 
     @property
     def L(self) -> int:
+        """The number of RIS elements."""
         return self.ris_shape[0] * self.ris_shape[1]
 
     @property
@@ -84,22 +90,30 @@ class Scenario(ABC):
 
     @property
     def noise_var(self) -> float:
+        """The noise variance per complex entry of Y, linear."""
         return 10 ** (-self.inverse_noise_db / 10)
 
     def sample(
         self, draws: int, seed: int = 0, first: int = 0, stream: Stream = "test", design: Design | None = None
     ) -> Sample:
-        """Draws `first` to `first + draws - 1` of a seed, in complex128.
+        """A `Sample` in complex128. A draw is the same in whatever batch it is asked for.
 
-        A draw is the same in whatever batch it is asked for. `design` replaces the pilots and the
-        RIS patterns, and keeps the channels and the noise.
+        Args:
+            draws, first: how many draws, and the number of the first.
+            seed: picks the sequence of draws.
+            stream: "train", "validation" or "test", which share no draw.
+            design: replaces the pilots and the RIS patterns, and keeps the channels and the noise.
         """
         self.check_draws(draws)
         seed = check_count("seed", seed, least=0)
         return self.draw([Seed(seed, stream, first + i) for i in range(int(draws))], design)
 
     def dataset(self, draws: int, seed: int = 0, stream: Stream = "test") -> Dataset[Sample]:
-        """The draws of `sample`, made one by one on demand. A `DataLoader` collates them into a `Sample`."""
+        """A map-style `Dataset`, whose items a `DataLoader` collates into a `Sample`.
+
+        Args:
+            draws, seed, stream: as in `sample`. The draws are made one by one, on demand.
+        """
         self.sample(1, seed, stream=stream)
         return Draws(partial(self.sample, 1, seed, stream=stream), check_count("draws", draws))
 
@@ -134,10 +148,10 @@ class Scenario(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class PhysicalScenario(Scenario, RadioOptions):
-    """A scenario of physical problems, with the faults of `RadioOptions`. A subclass implements `channels`.
+    """A scenario of physical problems, with options for hardware faults. A subclass implements `channels`.
 
     Attributes:
-        phases: names a pattern; `phase_bits` serves `quantised`.
+        phases: "constant", "random", "dft", "on_off", or "quantised" to `phase_bits` bits.
         rounds: each pattern is held for K slots, in which the users send the rows of a DFT matrix.
         bs_shape, bs_spacing, ris_spacing: the arrays `bs` and `ris`. A `bs_shape` of None is a line.
         direct_db: adds a Rayleigh direct path to Y, this much stronger than each user's reflection
@@ -212,7 +226,7 @@ class PhysicalScenario(Scenario, RadioOptions):
         return tuple((index - F // 2) * self.bandwidth_hz / F for index in range(F))
 
     def delayed(self, seconds: np.ndarray) -> np.ndarray:
-        """(F, ...) exp(-2πj offset delay) for delays (...). Without subcarriers it is ones (...)."""
+        """(F, ...) exp(-2πj offset delay) for delays of `seconds` (...). Without subcarriers it is ones."""
         return np.exp(-2j * np.pi * np.multiply.outer(self.band or 0.0, seconds))
 
     def squinted(self, cosines: np.ndarray) -> np.ndarray:
@@ -228,7 +242,7 @@ class PhysicalScenario(Scenario, RadioOptions):
         return rng.exponential(1e-9 * self.delay_spread_ns, shape) * (np.arange(shape[-1]) > 0)
 
     def rayleigh(self, rng: np.random.Generator, *shape: int) -> np.ndarray:
-        """Independent entries of unit power. With subcarriers they are (F, ...), and sums of a few paths."""
+        """Entries of unit power from `rng`, in that `shape`. Over a band, (F, ...) sums of a few paths."""
         if self.band is None:
             return complex_normal(rng, *shape)
         paths = complex_normal(rng, _PATHS, *shape) / _PATHS**0.5
@@ -240,10 +254,12 @@ class PhysicalScenario(Scenario, RadioOptions):
 
     @property
     def bs(self) -> Array:
+        """The base station's `Array`."""
         return Array(self.bs_shape or self.M, self.bs_spacing)
 
     @property
     def ris(self) -> Array:
+        """The surface's `Array`."""
         return Array(self.ris_shape, self.ris_spacing)
 
     @abstractmethod

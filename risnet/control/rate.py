@@ -100,9 +100,12 @@ def sum_rate(
     power. It decodes its own stream, and takes the others for noise.
 
     Args:
-        H_RB: (..., M, L).  H_UR: (..., L, K).  precoder: (..., M, K).
+        H_RB: RIS to base station, (..., M, L).
+        H_UR: users to RIS, (..., L, K).
         theta: (..., L) coefficients; or columns (..., L, 1), or the diagonal matrices (..., L, L).
-        noise_var: a number or (...).  H_direct: (..., M, K) or None.
+        precoder: (..., M, K).
+        noise_var: at each user; a number or (...).
+        H_direct: users to base station, (..., M, K) or None.
         weights: (K,) or (..., K) factors on the users' rates.
         subcarriers: says that the matrices are (..., F, rows, columns). The rate is then the mean over the
             band, which has one theta. That also holds for (B, F, rows, columns) beside a theta of (B, L),

@@ -66,6 +66,7 @@ class Array:
 
     @property
     def size(self) -> int:
+        """The number of antennas or elements."""
         return math.prod(self.shape)
 
     @property
@@ -93,9 +94,11 @@ class Array:
     def steering(
         self, horizontal: ArrayLike, vertical: ArrayLike = (0.0,), distance: ArrayLike | None = None
     ) -> np.ndarray:
-        """Unit-norm responses to direction cosines (..., P) along the two axes: (..., size, P).
+        """Steering vectors of unit norm, as the columns of (..., size, P).
 
-        With a `distance` (..., P) from the array's centre, in wavelengths, the waves are spherical.
+        Args:
+            horizontal, vertical: (..., P) the direction cosines along the two axes.
+            distance: (..., P) from the array's centre, in wavelengths, for spherical waves. None is plane.
         """
         across, up = map(steering, self.shape, (horizontal, vertical), self.spacing)
         product = up[..., :, None, :] * across[..., None, :, :]

@@ -13,16 +13,21 @@ _DETAILS = ("interference", "element_states")
 
 
 class Faults(NamedTuple):
-    """All is zero where nothing was found. Over a band, the first three have an axis F after the draws.
+    """The hardware faults that an estimator found. All is zero where it found none.
+
+    Over a band, the first three have an axis F after the draws.
 
     Attributes:
-        lost_slots: (B, T) those in which Y was zero or NaN, and bursts: (B, T) those far too loud.
+        lost_slots: (B, T) those in which Y was zero or NaN.
+        bursts: (B, T) the slots that were far too loud.
         dc_offset: (B, M) the constant that each antenna adds.
         dead_antennas: (B, M) those whose row of Y was zero or NaN. H_RB is zero there.
-        interferers: (B,) how many, and interference: (B,) their power in Y over the reflection's.
+        interferers: (B,) how many.
+        interference: (B,) their power in Y over the reflection's.
         frequency_offsets: (B, K) each user's, in cycles per slot. The channels hold in the block's middle.
         phase_track: (B, T) the receiver's phase beside those, in radians. Its mean is zero.
-        element_response: (B, 8) the elements' departure from their nominal coefficients, as in `responded`.
+        element_response: (B, 8) the c_n, n = -3 ... 4, for which an element that is set to the coefficient p
+            applies p + sum of c_n abs(p) exp(j n arg p).
         element_states: (B,) the nominal phases on which that was measured, if they were fewer than eight.
     """
 

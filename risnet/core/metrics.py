@@ -46,14 +46,18 @@ def cascade_nmse(H: Tensor, U: Tensor, true_H: Tensor, true_U: Tensor, wideband:
 def score(
     means: dict[str, Tensor], truth: dict[str, Tensor], subcarriers: Collection[float] | None = None
 ) -> dict[str, Tensor]:
-    """The paper's errors, (B,) each, for the channels in `truth`. Extra leading axes broadcast.
+    """The errors of estimated channels against the true ones. Extra leading axes broadcast.
 
-    S and G: mean squared error per entry. H_RB and H_direct: NMSE. H_UR: each user's NMSE, averaged.
-    `cascade`: the NMSE of each user's H_RB diag(h_k), averaged. It is that of `means["cascade"]`
-    (B, M, L, K) if there is one. From an estimate without H_bar, H_RB and H_UR alone mean nothing.
+    Args:
+        means: the estimated channels by name, such as `Estimate.means`.
+        truth: the true channels by name. Only those are scored.
+        subcarriers: those of a wideband problem, over which errors and powers are then summed. Without them
+            that is one more leading axis, and each subcarrier has its own score.
 
-    With a wideband problem's `subcarriers`, errors and powers are summed over that axis. Without them it
-    is one more leading axis, and each subcarrier has its own score.
+    Returns:
+        Linear errors (B,) by name. `S` and `G` have the mean squared error per entry, `H_RB` and `H_direct`
+        the NMSE, and `H_UR` each user's NMSE, averaged. `cascade` has that of each user's H_RB diag(h_k), or
+        of `means["cascade"]` (B, M, L, K) if there is one. Without H_bar only `cascade` has a meaning.
     """
     means = {name: torch.as_tensor(x) for name, x in means.items()}
     true = {

@@ -21,7 +21,7 @@ _NUMBERS = ("kappa", "noise_var", "predicted_nmse", "blocks")
 
 
 def save_site(path: str | Path, site: Site) -> None:
-    """Write a site as .npz or .mat."""
+    """Write `site` to `path`, a .npz or .mat file."""
     arrays = {
         name: x.cpu().numpy() if torch.is_tensor(x) else np.array(x)
         for name, x in site._asdict().items()
@@ -48,7 +48,7 @@ def site_of(arrays: Mapping[str, Any]) -> Site:
 
 
 def load_site(path: str | Path) -> Site:
-    """Read a site file."""
+    """Read the `Site` in the .npz or .mat file `path`."""
     path = Path(path).expanduser()
     arrays = read_arrays(path, (*Site._fields, _MARK), "H_bar", list).arrays
     try:

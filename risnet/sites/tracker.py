@@ -55,9 +55,9 @@ class Tracker:
         ris_shape: (L1, L2). A `site` supplies it, and the rest of the geometry.
         site: what `calibrate` returned, or its file. None starts from nothing.
         window: the blocks that it remembers. An update's time and memory grow with it.
-        mend: as in `Joint`.
+        mend: find and compensate hardware faults, as `Joint` does.
         device: where to compute and return; None is the device of Y.
-        geometry: `bs_shape`, `bs_spacing` and `ris_spacing`, as in `make_problem`.
+        **geometry: `bs_shape`, `bs_spacing` and `ris_spacing`, as in `make_problem`.
 
     Attributes:
         blocks: how many it has taken.
@@ -106,11 +106,13 @@ class Tracker:
         axes: Mapping[str, str] | None = None,
         states: Any = None,
     ) -> Estimate:
-        """Take the next block, and return its channels as `risnet.estimate` would.
+        """Take the next block, and return its channels as `estimate` would.
 
-        Y is (M, T), X is (K, T) and `phases` (L, T), for any T. With a first axis they are several blocks.
-        A user who is silent in a block keeps its row of X, as zeros. `axes` and `states` are as in
-        `make_problem`.
+        Args:
+            Y: (M, T), for any T. With a first axis, Y, X and `phases` are several blocks.
+            X: (K, T). A user who is silent in a block keeps its row, as zeros.
+            phases: (L, T).
+            noise_var, H_direct, axes, states: as in `make_problem`.
         """
         arrays = {
             "Y": Y,
@@ -220,12 +222,12 @@ class Tracker:
         return found._replace(estimate=estimate)
 
     def save(self, path: str | Path) -> None:
-        """Write all that it knows, so that `Tracker.load` goes on exactly where it is."""
+        """Write all that it knows to `path`, so that `Tracker.load` goes on exactly where it is."""
         saving.write(Path(path).expanduser(), {name: x for name, x in vars(self).items() if name != "device"})
 
     @classmethod
     def load(cls, path: str | Path, device: str | torch.device | None = None) -> Self:
-        """The tracker that `save` wrote."""
+        """The tracker that `save` wrote to `path`. It computes on `device`, or else on that of Y."""
         known = saving.read(Path(path).expanduser())
         tracker = cls(site=known["site"], window=known["window"], device=device, **known["geometry"])
         vars(tracker).update(known)

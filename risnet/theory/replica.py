@@ -108,14 +108,24 @@ def replica_bound(
     tol: float = 1e-9,
     max_iterations: int = 20_000,
 ) -> ReplicaBound:
-    """The large-system errors of S and G on the prior model. All parameters broadcast.
+    """The paper's large-system errors of S and G on its prior model. All parameters broadcast.
 
     Args:
-        M_grid, L_grid: M' and L'.
+        K, M, T: users, antennas and pilot slots.
+        M_grid, L_grid: M' and L', the points of the angular grids.
+        lambda_S, lambda_G: the share of non-zero entries in S and in G.
+        noise_var: linear, per complex entry of Y.
         L: the number of RIS elements, if it is below L' (an over-complete grid).
+        tau_S, tau_G: the variance of the non-zero entries.
+        tau_H0, tau_X: the variance of the entries of H_0 and of the pilots.
         start: "uninformed" starts from nothing known, as message passing does. "informed" starts
             next to the truth, and can end at a lower fixed point that message passing misses.
         tol: stop once no error changes by more than this share.
+        max_iterations: or after so many passes through the fixed-point equations.
+
+    Returns:
+        A named tuple of the NumPy arrays `mse_S` and `mse_G` (linear, per entry), `converged` and
+        `iterations`.
     """
     check_choice("start", start, ("uninformed", "informed"))
     check_number("tol", tol)

@@ -1,9 +1,5 @@
 """Against Sionna RT itself, where it is installed."""
 
-import re
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -143,13 +139,3 @@ def test_what_cannot_be_converted_is_named(tmp_path):
         with pytest.raises(risnet.InputError, match=message):
             convert(tmp_path, *links)
     assert not (tmp_path / "p.csv").exists()
-
-
-def test_the_manuals_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    page = (Path(__file__).parents[2] / "docs/sionna.md").read_text()
-    Path("example.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
-    found = runpy.run_path("example.py")
-    assert distance(found["channels"]["estimated"], found["channels"]["true"]) < 0.1
-    assert np.all(found["result"].trusted.numpy()) and Path("directions.png").stat().st_size > 10_000

@@ -25,7 +25,8 @@ class ConvDenoiser(CascadeLMMSE):
     compact. From the powers there it gives a real gain for each bin, so it serves any size, scale and phase.
 
     Args:
-        layers: convolutions of 3 x 3 x 3 bins.  channels: between them.
+        layers: convolutions of 3 x 3 x 3 bins.
+        channels: between them.
     """
 
     kind, casts_weights = "cnn", True

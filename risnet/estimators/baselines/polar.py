@@ -19,10 +19,11 @@ _NEAREST = 4.0
 class PolarOMP(SimultaneousOMP):
     """`SimultaneousOMP` over directions and rings of distance, each of one curvature in all directions.
 
-    A ring at the distance r on the normal multiplies a plane wave by exp(-j π |p|² / r), with an element's
+    A ring at the distance r on the normal multiplies a plane wave by exp(-j π ‖p‖² / r), with an element's
     place p and r in wavelengths. The rings are even in 1 / r, from the far field on.
 
     Args:
+        atoms, grid_ratio: as in `SimultaneousOMP`.
         rings: their number, the far field included. None reaches four times the surface's longer side.
     """
 

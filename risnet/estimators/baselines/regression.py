@@ -65,6 +65,9 @@ class Oracle(ConcatenatedLR):
     """GAMP for G, for a problem whose H_bar (or H_0) is the whole true link.
 
     Sweeps and the command put the true link there, and label the result as an oracle's.
+
+    Args:
+        layers, tol, grid_ratio: as in `ConcatenatedLR`.
     """
 
     oracle = True

@@ -78,6 +78,9 @@ class WidebandOMP(SimultaneousOMP):
     """`SimultaneousOMP` with one support for all subcarriers, each of which has its own coefficients.
 
     It does not use the delays, so a user's cascade is zero on the subcarriers where it sends nothing.
+
+    Args:
+        atoms, grid_ratio: as in `SimultaneousOMP`.
     """
 
     wideband = True

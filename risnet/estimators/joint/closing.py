@@ -29,7 +29,7 @@ _BOLDNESS = 0.85
 _REGIMES = 3
 # In each, they leave about this share of the predicted error on ray-traced sites. They gain more on the
 # simulated families that they are trained on, so outside training the error bars shrink no further.
-_LEAST_LEFT = (0.55, 0.5, 0.75)
+_LEAST_LEFT = (0.55, 0.47, 0.75)
 
 
 class Closing(nn.Module):

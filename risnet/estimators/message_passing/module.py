@@ -38,7 +38,7 @@ _ORACLE_LAYERS = 500
 
 
 class MessagePassing(Estimator):
-    """Unrolled message passing. Untrained, it is Algorithm 1.
+    """The message passing of Liu, Yuan and Zhang (2020), unrolled. Untrained, it is their Algorithm 1.
 
     Args:
         layers: the most iterations.
@@ -51,7 +51,7 @@ class MessagePassing(Estimator):
         learn_priors: refine the priors of each draw by EM.
         grid_ratio: oversampling of the angular grids of a physical problem (the paper's eta).
         learnable: give each layer learnable factors on its three damping steps.
-        learn_gains: with `learnable`, also on the priors and the terms listed in `Gains`.
+        learn_gains: with `learnable`, also on the priors and eleven terms of the iteration.
         compile: run the layer under `torch.compile`. At a fixed depth, "cuda_graphs" also replays a
             GPU's launches in inference.
         chunk: draws iterated together. None suits the size and the device.
