@@ -22,7 +22,7 @@ _REMEDIES = {
     Reason.WEAK: "Send more or stronger pilots. In a very small problem, give noise_var",
     Reason.FACTORS: "Their cascades are of use, but H_RB and H_UR apart are not",
     Reason.CHANGED: "That takes at most as many blocks as its window holds",
-    Reason.PATTERNS: "Use more patterns, or give elements that switch together as one (docs/trust.md)",
+    Reason.PATTERNS: "Use more patterns. If elements switch in groups, sum over each (docs/trust.md)",
     Reason.FEW_USERS: "H_RB and the cascade may be far worse than predicted. Vary the phases",
     Reason.UNSETTLED: "Allow more layers. If the phases vary, a poor H_bar is better left out",
     Reason.REFUTED: "Check the order of the axes. Else the model lacks something, or the pilots are too few",

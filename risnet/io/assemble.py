@@ -26,7 +26,7 @@ from risnet.io.named import (
     geometry_of,
     per_draw,
 )
-from risnet.io.suspicions import doubtful_phases, doubtful_y
+from risnet.io.suspicions import doubtful_phases, doubtful_spacing, doubtful_y
 
 
 class _Form(NamedTuple):
@@ -200,6 +200,7 @@ def assemble(
         *laid.doubts,
         *doubtful_phases(laid.values.get("phases")),
         *doubtful_y(laid.values["Y"], problem),
+        *doubtful_spacing(problem),
     ):
         warnings.warn(doubt, ResultWarning, stacklevel=4)
     return Assembled(Sample(problem, truth), laid.batched, tuple(values), direct, tuple(laid.notes))

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 from torch import Tensor
 
 from risnet.checks.readings import has_complex_input
-from risnet.core.problem import GEOMETRY, AnyProblem, Sizes
+from risnet.core.problem import GEOMETRY, AnyProblem, Problem, Sizes, sizes_of
 from risnet.io.variables import described
 
 _LIKE = {
@@ -44,6 +44,20 @@ def doubtful_y(Y: Tensor, problem: AnyProblem) -> Iterator[str]:
             "Y is real, and was read as the whole signal. If it holds I and Q, name their axis 2, as in "
             "axes.Y=MT2; one of them alone gives wrong channels. To confirm it, give Y as complex numbers"
         )
+
+
+def doubtful_spacing(problem: AnyProblem) -> Iterator[str]:
+    """Of elements as far apart as groups of them. A group's cascade has a rank above one, and no verdict can
+    tell: the estimator takes the other ranks for interferers or noise.
+    """
+    if isinstance(problem, Problem) and min(sizes_of(problem).M, sizes_of(problem).K) > 1:
+        sides = zip(problem.ris.shape, problem.ris.spacing, strict=True)
+        if any(count > 1 and spacing >= 1 for count, spacing in sides):
+            yield (
+                "ris_spacing is a wavelength or more. If each element stands for a group, then with several "
+                "antennas and users even trusted draws can be far worse than predicted. Give each real "
+                "element its row of phases, and sum the cascade over each group (docs/trust.md)"
+            )
 
 
 def imaginary_part(name: str, shapes: Mapping[str, tuple[int, ...] | None]) -> str | None:

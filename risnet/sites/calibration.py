@@ -106,8 +106,8 @@ def calibrated(problem: Problem, mend: bool = True) -> Site:
     assert problem.phases is not None
     if bool(confuses_elements(problem.phases.transpose(0, 1).flatten(1)[None], K)):
         raise InputError(
-            "these phases cannot tell all elements apart: give elements that switch together as one, or use "
-            "more patterns"
+            "these phases cannot tell all elements apart: use more patterns. With one antenna or one user, "
+            "elements that switch together can be given as one"
         )
     check_size(
         f"calibration on {N} blocks with L = {L}, T = {T}",
