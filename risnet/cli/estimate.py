@@ -31,10 +31,8 @@ def _print_status(estimator: Estimator, result: Estimate, seconds: float) -> Non
         print(f"Ran {mean_iterations:.0f} layers in {seconds:.1f} s, with no stopping rule.")
     else:
         failed = int((~result.converged).sum())
-        print(
-            f"{failed} of {draws} draws did not converge "
-            f"({mean_iterations:.0f} iterations on average, {seconds:.1f} s)."
-        )
+        status = f"{failed} of {draws} draws did not converge" if failed else "Every draw converged"
+        print(f"{status} ({mean_iterations:.0f} iterations on average, {seconds:.1f} s).")
 
 
 def run(overrides: list[str]) -> None:

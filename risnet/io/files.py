@@ -161,7 +161,8 @@ def read_problem(
     holder = contents.sources["Y"].removesuffix(contents.sources["Y"].rpartition(".")[2])
     renamed = {key: name for key, name in contents.sources.items() if name not in (key, holder + key)}
     ignored = sorted(
-        contents.others, key=lambda name: (name not in doubts, -math.prod(contents.shapes[name] or (0,)))
+        (name for name in contents.others if name not in given),
+        key=lambda name: (name not in doubts, -math.prod(contents.shapes[name] or (0,))),
     )
     return Read(assembled, ignored, renamed)
 

@@ -137,8 +137,8 @@ def test_results_follow_their_format_whatever_the_name(command, tmp_path, name):
 
 def test_one_draw_in_gives_one_draw_out_and_unused_variables_are_listed(command, tmp_path):
     one = {key: value[2] if value.ndim == 3 else value for key, value in CLEAN.items()}
-    text = command("estimate", f"input={written(tmp_path, 'npz', {**one, 'Phi': 1.0})}", FAST)
-    assert "Ignored variables: Phi" in text
+    path = written(tmp_path, "npz", {**one, "Phi": 1.0})
+    assert "Ignored variables: Phi\n" in command("estimate", f"input={path}", "ris_shape=[2,3]", FAST)
     assert distance(np.load("p_result.npz")["H_UR"], MessagePassing(10)(SAMPLE.problem).H_UR.mean[2]) < 1e-4
     assert np.load("p_result.npz")["H_UR"].shape == (6, 5)
 
