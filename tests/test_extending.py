@@ -14,9 +14,9 @@ from small import RICIAN_OPTIONS, mean_db, rician, single
 import risnet
 
 PAGE = (Path(__file__).parents[1] / "docs/extending.md").read_text()
-_, DESCENT, RAYLEIGH = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
-LINES = re.findall(r"^    risnet (.*descent.*)", PAGE.replace("\\\n", ""), re.MULTILINE)
-TRAIN, SWEEP = map(shlex.split, LINES)
+_, DESCENT, DENOISER, RAYLEIGH = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+LINES = re.findall(r"^    risnet (.*(?:descent|denoiser).*)", PAGE.replace("\\\n", ""), re.MULTILINE)
+TRAIN, SWEEP, TRAIN_DENOISER = map(shlex.split, LINES)
 
 
 def test_an_estimator_outside_the_package_is_trained_saved_loaded_and_swept(command, refusal, tmp_path):
@@ -42,6 +42,16 @@ def test_an_estimator_outside_the_package_is_trained_saved_loaded_and_swept(comm
         (row,) = (row for row in csv.DictReader(file) if row["error"] == "H_UR")
     assert float(row["mean_db"]) == pytest.approx(error_db, abs=1e-3)
     assert "constant phases" in refusal(*SWEEP, "scenario.phases=random")
+
+
+def test_a_network_of_torch_layers_learns_a_cascade_under_phases_that_vary(command, tmp_path):
+    (tmp_path / "denoiser.py").write_text(DENOISER)
+    sizes = ["scenario.M=8", "scenario.K=2", "scenario.T=32", "scenario.ris_shape=[4,4]"]
+    command(*TRAIN_DENOISER, *sizes, "trainer.max_steps=20", "validation_draws=2", "trainer.accelerator=cpu")
+    trained = risnet.load_checkpoint("outputs/train/checkpoints/weights.pt")
+    problem, truth = single(risnet.TracedScenario(M=8, K=2, T=32, ris_shape=(4, 4)).sample(10))
+    before, after = (mean_db(x(problem), truth)["cascade"] for x in (trained.untrained(), trained))
+    assert after < min(before, 0) - 0.5
 
 
 @pytest.mark.parametrize(
