@@ -254,3 +254,21 @@ def test_a_scenario_that_does_not_tell_its_noise_has_rates(command):
     sizes = ["scenario.M=4", "scenario.K=2", "scenario.T=12", "scenario.ris_shape=[2,2]"]
     command("sweep", "scenario=mixed", *sizes, "estimators=[lmmse]", "values=[15]", "draws=1", "rate.power=1")
     assert "true_channels" in Path("outputs/sweep/rates.csv").read_text()
+
+
+def test_theta_may_be_a_column_or_a_diagonal_matrix():
+    (H, U), theta = rician(6).truth.values(), torch.randn(6, 6, dtype=torch.complex128).sgn()
+    precoder, rate = torch.ones(6, 12, 5), lambda *x: risnet.sum_rate(*x, 1e-10)
+    expected = rate(H, U, theta, precoder)
+    for form in torch.diag_embed, lambda x: x[..., None]:
+        assert distance(rate(H, U, form(theta), precoder), expected) == 0
+        assert rate(H[0], U[0], form(theta[0]), precoder[0]) == pytest.approx(float(expected[0]))
+    assert rate(H, U, torch.eye(6), precoder)[2] == pytest.approx(
+        float(rate(H[2], U[2], torch.eye(6)[2], precoder[2]))
+    )
+    over_band = (
+        risnet.sum_rate(H, U, x, precoder, 1e-10, subcarriers=range(6)) for x in (theta[0], theta[0].diag())
+    )
+    assert torch.equal(*over_band)
+    with pytest.warns(risnet.ResultWarning, match="read as diag"):
+        assert rate(H[0], U[0], torch.eye(6), precoder[0]).ndim == 0
