@@ -68,8 +68,8 @@ def of_peer(name, checkpoint=None):
     return run
 
 
-def of_further_sites(with_H_bar=False, **changes):
-    """Twelve further links, ray-traced and from 3GPP's model, with two draws each."""
+def of_other_sites(with_H_bar=False, **changes):
+    """Twelve other links, ray-traced and from 3GPP's model, with two draws each."""
 
     def run(seed):
         found, module = [], risnet.Joint(mend=False)
@@ -84,8 +84,8 @@ def of_further_sites(with_H_bar=False, **changes):
     return run
 
 
-def of_further_bands(seed):
-    """Eight further ray-traced links, on 64 subcarriers."""
+def of_other_bands(seed):
+    """Eight other ray-traced links, on 64 subcarriers."""
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder := beside_the_checkout("sites"))
         suite = [*runpy.run_path(folder / "radios.py")["suite"]("ofdm", seed=seed + 1).values()]
@@ -97,7 +97,7 @@ def of_further_bands(seed):
 
 
 def of_uncalibrated_sites(seed, module=risnet.Joint):
-    """The further links with a line of sight, with fixed errors at the elements and the antennas."""
+    """The other links with a line of sight, with fixed errors at the elements and the antennas."""
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder := beside_the_checkout("sites"))
         suite = [*runpy.run_path(folder / "radios.py")["suite"]("uncalibrated", seed=seed).values()][::2]
@@ -222,13 +222,13 @@ CASES = {
     "interference": estimated(replace(SMALL, K=4, T=96, interference_db=3), 4),
     "bursts": estimated(replace(SMALL, burst_share=0.1), 4),
     "bursts, one antenna": estimated(replace(SMALL, M=1, K=2, T=200, burst_share=0.03), 4),
-    "one pass, one antenna": estimated(
+    "one pass of the DFT, one antenna": estimated(
         Rayleigh(M=1, K=1, T=32, ris_shape=(32, 1), phases="dft", inverse_noise_db=-10), 10, mend=False
     ),
     "offsets, mixed": estimated(MixedScenario(offset_turns=1, M=16, T=160), 4),
     "interference, 8x8": estimated(TracedScenario(interference_db=3), 3),
-    "further sites, gain errors": of_uncalibrated_sites,
-    "further sites, gain errors, general": lambda seed: of_uncalibrated_sites(
+    "other sites, gain errors": of_uncalibrated_sites,
+    "other sites, gain errors, general": lambda seed: of_uncalibrated_sites(
         seed, lambda: risnet.load_checkpoint("general")
     ),
     "one user": estimated(
@@ -244,19 +244,21 @@ CASES = {
     "DFT patterns": estimated(
         Rayleigh(M=16, K=8, T=128, ris_shape=(4, 4), inverse_noise_db=-4), 8, Parafac()
     ),
-    "further sites, 4x4, T = 16, H_bar": of_further_sites(True, ris=(4, 4), T=16, snr_db=30),
-    "further sites, 25 dB": of_further_sites(snr_db=25),
-    "Chen": of_peer("chen_32"),
-    "Wang": of_peer("wang_T42"),
-    "Chen, general": of_peer("chen_128", "general_schedule"),
-    "soak": soaked(16, 44, 55, 68, 72, 93),
-    "soak, few slots": lambda seed: measures(risnet.Joint()((x := random_sample(0, 43)).problem), x.truth),
-    "near line": estimated(
+    "other sites, 4x4, T = 16, H_bar": of_other_sites(True, ris=(4, 4), T=16, snr_db=30),
+    "other sites, 25 dB": of_other_sites(snr_db=25),
+    "peer Chen": of_peer("chen_32"),
+    "peer Wang": of_peer("wang_T42"),
+    "peer Chen, general_schedule": of_peer("chen_128", "general_schedule"),
+    "tiny random problems": soaked(16, 44, 55, 68, 72, 93),
+    "tiny random problems, few slots": lambda seed: measures(
+        risnet.Joint()((x := random_sample(0, 43)).problem), x.truth
+    ),
+    "near field, 96x1": estimated(
         TracedScenario(M=8, K=2, T=80, ris_shape=(96, 1), user_distance_m=1.5, site="munich_los"),
         4,
         mend=False,
     ),
-    "near 24x24": estimated(
+    "near field, 24x24": estimated(
         TracedScenario(M=8, K=4, T=256, ris_shape=(24, 24), user_distance_m=1.0, site="room_los"),
         2,
         mend=False,
@@ -271,13 +273,13 @@ CASES = {
         3,
         mend=False,
     ),
-    "Haghshenas": of_peer("haghshenas_T128"),
+    "peer Haghshenas": of_peer("haghshenas_T128"),
     "dense": estimated(DENSE, 10, mend=False),
     "dense, gain errors": estimated(
         replace(DENSE, T=512, gain_error_deg=20, inverse_noise_db=15), 3, mend=False
     ),
-    "Demir": of_peer("demir_designed"),
-    "Demir, random": of_peer("demir_random"),
+    "peer Demir": of_peer("demir_designed"),
+    "peer Demir, random phases": of_peer("demir_random"),
     "band": estimated(BAND, 10),
     "band, T = 16": estimated(replace(BAND, K=8, T=16, subcarriers=64), 4),
     "band, Rayleigh": estimated(
@@ -293,7 +295,7 @@ CASES = {
         ),
         6,
     ),
-    "further sites, band": of_further_bands,
+    "other sites, band": of_other_bands,
     "band, -10 dB": estimated(
         replace(BAND, M=4, K=2, T=128, subcarriers=16, inverse_noise_db=-10), 6, mend=False
     ),
@@ -306,10 +308,10 @@ CASES = {
     "band, one user": estimated(
         replace(TESTBED, T=256, subcarriers=16, ris_shape=(16, 16), inverse_noise_db=-10), 4
     ),
-    "walking": tracked(WALK, 4, slice(10, 16)),
-    "jumping phases": tracked(WALK, 4, slice(5, 16), jumping),
-    "jumping phases, first blocks": tracked(WALK, 6, slice(1, 6), jumping),
-    "new oscillator": tracked(replace(WALK, phase_jumps=True), 2, slice(9, 13)),
+    "walking users": tracked(WALK, 4, slice(10, 16)),
+    "users' phases jump": tracked(WALK, 4, slice(5, 16), jumping),
+    "users' phases jump, first blocks": tracked(WALK, 6, slice(1, 6), jumping),
+    "a new phase in each block": tracked(replace(WALK, phase_jumps=True), 2, slice(9, 13)),
     "all users new": tracked(WALK, 4, slice(13, 17), replacing(4)),
     "one new user": tracked(WALK, 3, slice(13, 18), replacing(1)),
     "blocked link": tracked(WALK, 10, slice(13, 17), blocking),
