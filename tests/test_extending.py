@@ -19,6 +19,7 @@ LINES = re.findall(r"^    risnet (.*(?:descent|denoiser).*)", PAGE.replace("\\\n
 TRAIN, SWEEP, TRAIN_DENOISER = map(shlex.split, LINES)
 
 
+@pytest.mark.slow
 def test_an_estimator_outside_the_package_is_trained_saved_loaded_and_swept(command, refusal, tmp_path):
     (tmp_path / "descent.py").write_text(DESCENT)
     quick = ["trainer.max_steps=20", "learning_rate=0.05", "validation_draws=2", "reference_layers=5"]

@@ -94,7 +94,7 @@ TRAIN = " ".join(["train trainer.max_steps=2 validation_draws=2 estimator.layers
         ["track input=p.npz save=t.pt", "track input=p.npz resume=t.pt"],
         [f"{SWEEP} scenario.phases=random estimators=[joint,structured,somp]"],
         [TRAIN],
-        ["soak problems=6"],
+        pytest.param(["soak problems=6"], marks=pytest.mark.slow),
         pytest.param(["demo draws=1"], marks=pytest.mark.slow),
         pytest.param(
             ["bench sizes=[fig8] compile=false repeats=1 counts=false parts=[iteration]"],

@@ -30,6 +30,7 @@ def test_a_program_that_uses_every_public_name_gives_the_same_figures(tmp_path, 
     assert runpy.run_path(program)["figures"] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
 def test_a_program_of_the_second_release_and_its_files_give_their_figures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -31,6 +31,7 @@ def error_db(estimate, cascade):
     return 10 * (abs2(estimate - cascade).sum((1, 2)) / abs2(cascade).sum((1, 2))).mean(1).log10()
 
 
+@pytest.mark.slow
 def test_the_real_surface_gives_the_groups_cascades_and_merged_elements_get_a_warning():
     Y, X, phases, each, cascade = grouped(8, 4)
     with pytest.warns(risnet.ResultWarning, match="sum over each"):

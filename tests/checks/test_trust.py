@@ -69,6 +69,7 @@ def test_a_conjugated_link_gets_a_warning_and_no_confident_prediction(estimator)
     assert estimator != "structured" or result.predicted_nmse["H_UR"].min() > 0.5
 
 
+@pytest.mark.slow
 def test_a_weak_direct_path_is_noticed_by_an_estimator_that_lacks_it():
     problem = rician(4, T=64, phases="random", inverse_noise_db=95, **LINE_OF_SIGHT).problem
     direct = torch.tensor(np.random.default_rng(0).normal(size=(4, 32, 8, 2)) @ [1, 1j]) @ problem.X
@@ -164,6 +165,7 @@ def test_the_command_warns_of_the_untrusted_draws_alone_and_stores_the_verdicts(
     assert [len(x) for x in stored["reason"][:2]] == [0, 0] and stored["reason"][2] == Reason.H_BAR.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["structured", "joint"])
 @pytest.mark.parametrize("case", ["constant_30dB", "short_pilots", "conjugated_H_bar"])
 def test_stress_cases_of_other_sites(shared, monkeypatch, estimator, case):
@@ -189,6 +191,7 @@ def white_lmmse(Y, X, H_bar, phases, noise_var, H_RB, H_UR, **_):
     return np.linalg.solve(gram, A.conj().T @ Y.ravel()).reshape(H_UR.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["one_antenna", "short_pilots"])
 def test_one_antenna_or_few_slots_do_not_lose_to_plain_lmmse(shared, monkeypatch, case):
     monkeypatch.syspath_prepend(shared("sites"))

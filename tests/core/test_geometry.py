@@ -88,6 +88,7 @@ def test_the_fast_forms_of_the_bases_hold_for_any_geometry(bs, ris, ratio):
     assert distance(found, A_B @ S @ A_R.mH @ A_R) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [risnet.Structured(), risnet.MessagePassing(300)], ids=lambda x: x.kind)
 @pytest.mark.parametrize(
     ("geometry", "channel"),

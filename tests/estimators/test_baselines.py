@@ -80,6 +80,7 @@ def test_concatenated_lr_is_exact_without_a_fast_part_and_learns_of_one():
     assert score(ConcatenatedLR()(problem).means, truth)["S"].mean() < 0.3 * 0.05
 
 
+@pytest.mark.slow
 def test_concatenated_lr_does_not_blow_up_on_a_strong_fast_part():
     sample = RicianScenario(kappa=1, normalisation="joint").sample(12)
     assert errors_db(ConcatenatedLR(), sample)["H_RB"] < 3

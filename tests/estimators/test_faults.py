@@ -108,6 +108,7 @@ def test_a_dc_offset_on_one_subcarrier_is_no_burst():
     assert faults.dc_offset.any(2).tolist() == [[f == 4 for f in range(8)]] * 2 and not faults.bursts.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["algorithm1", "structured"])
 def test_under_constant_phases_dead_antennas_cost_about_what_their_absence_does(estimator):
     (Y, X, H_bar, shape, *_), truth = risnet.RicianScenario(M=40, K=4, T=48).sample(2)

@@ -26,6 +26,7 @@ def blind(sample):
     return sample.problem._replace(noise_var=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "users_db", "link_db"),
     [
@@ -47,6 +48,7 @@ def test_accuracy_and_error_bars_on_the_papers_scenario(changes, users_db, link_
         assert 0.4 < channel.var.sum() / abs2(channel.mean - sample.truth[name]).sum() < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "users_db"), [(70, -4.5), (60, 0)])
 def test_in_heavy_noise_the_two_links_do_not_fit_it_together(level, users_db):
     sample = single(RicianScenario(inverse_noise_db=level).sample(8))
@@ -63,6 +65,7 @@ def test_on_off_pilots_at_a_high_snr_are_solved_as_well_as_by_their_own_estimato
     assert ours < theirs + 1
 
 
+@pytest.mark.slow
 def test_away_from_home_it_beats_algorithm1():
     scenario = RicianScenario(
         M=37, K=13, T=23, ris_shape=(3, 5), user_clusters=3, fast_clusters=2, power_spread_db=20

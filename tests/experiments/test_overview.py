@@ -25,6 +25,7 @@ def cells():
         return {(row["case"], row["estimator"]): row for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 def test_one_table_holds_each_estimators_error_rate_and_time(command):
     text, found = command(*LINE), cells()
     names = "joint", "general", "somp", "lmmse", "cnn", "true_channels"

@@ -115,6 +115,7 @@ def test_delays_and_distances_are_those_of_the_paths(tmp_path, uplink):
         assert np.mean(np.abs(rows["distance_m"] + rest - length)[rough] < 0.01) > 0.3
 
 
+@pytest.mark.slow
 def test_the_tracing_script_gives_the_shipped_link(monkeypatch):
     monkeypatch.setattr(tracing, "_USERS", 1)
     rows = tracing.traced(tracing.LAYOUTS["room_los"])

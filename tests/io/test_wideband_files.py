@@ -174,6 +174,7 @@ def test_what_takes_only_narrowband_blocks_refuses(command, refusal):
     )
 
 
+@pytest.mark.slow
 def test_sweeps_and_training_take_a_band(command):
     command("simulate", *SMALL, "draws=3", "output=p.npz")
     names = "estimators=[joint,wideband_ls,wideband_omp,lmmse]"

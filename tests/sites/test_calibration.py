@@ -39,6 +39,7 @@ def losses(later, found, estimator):
     return mean_db(ours, truth)["cascade"] - mean_db(true, truth)["cascade"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
 @pytest.mark.parametrize("estimator", ["structured", risnet.MessagePassing(300)], ids=str)
 def test_later_blocks_under_constant_phases_lose_little_to_the_true_h_bar(estimator):
@@ -56,6 +57,7 @@ def test_a_site_knows_its_own_error_its_fast_part_and_its_noise():
     assert np.corrcoef(beams, found.fast_spectrum.mean(1))[0, 1] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::risnet.ResultWarning")
 def test_unknown_phase_errors_of_the_elements_are_absorbed():
     errors = torch.tensor(np.exp(1j * np.radians(np.random.default_rng(0).uniform(-30, 30, 9))))
@@ -163,6 +165,7 @@ def test_the_commands_go_from_blocks_to_a_site_to_later_channels(command, refusa
     assert "upgrade risnet" in refusal("estimate", "input=later.npz", "site=new.npz")
 
 
+@pytest.mark.slow
 def test_mistakes_in_the_blocks_do_not_give_a_confident_site():
     problem = single(SITE.sample(8).problem)
     for changes in {"phases": problem.phases.conj()}, {"noise_var": 1.0}:
@@ -172,6 +175,7 @@ def test_mistakes_in_the_blocks_do_not_give_a_confident_site():
         calibrate(problem, phases=problem.phases[:, ::3].repeat_interleave(3, 1))
 
 
+@pytest.mark.slow
 def test_a_faulty_radio_gives_nearly_the_same_site():
     sound = risnet.RicianScenario(
         M=16, K=3, T=64, ris_shape=(3, 3), phases="random", sequence="site", kappa=100

@@ -246,6 +246,7 @@ def test_the_experiment_plots_the_error_against_the_block(command, refusal, tmp_
     assert "sequence=motion" in refusal("sweep", "blocks=3")
 
 
+@pytest.mark.slow
 def test_a_ray_traced_walk(shared, monkeypatch):
     monkeypatch.syspath_prepend(shared("sites"))
     monkeypatch.setattr(sys, "dont_write_bytecode", True)

@@ -113,6 +113,7 @@ def test_a_first_try_runs_no_converged_reference(command, monkeypatch):
     assert depths == {3} and "reference curves are left out" in text and "oracle" not in text
 
 
+@pytest.mark.slow
 def test_the_replica_experiment_moves_toward_the_bound(tmp_path, refusal):
     options = [
         "experiment=replica",
@@ -153,6 +154,7 @@ def test_held_out_slots_are_unseen_and_measure_the_error_plus_the_noise():
     assert halved.tolist() == pytest.approx((lost / 4 + 1e-9).tolist(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_training_on_pilots_alone_lowers_the_true_error_and_never_reads_the_truth(command, refusal):
     def sample(draws, seed):
         return single(rician(draws, seed, T=48, phases="random", give_H_bar=False))
@@ -210,6 +212,7 @@ def test_the_mixed_family_has_its_stated_snr_and_varies_its_sizes():
     assert len({x.ris_shape for x in batches}) > 3 and {x.give_H_bar for x in batches} == {True, False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [80, 110])
 def test_rician_structured_is_within_a_decibel_of_the_converged_estimator(level):
     problem, truth = single(risnet.RicianScenario(inverse_noise_db=level).sample(12))
@@ -220,6 +223,7 @@ def test_rician_structured_is_within_a_decibel_of_the_converged_estimator(level)
     assert trained < converged + 1
 
 
+@pytest.mark.slow
 def test_the_released_schedule_keeps_its_gain_and_says_that_it_leaves_small_surfaces_alone():
     schedule, (problem, truth) = (
         risnet.load_checkpoint("general_schedule"),

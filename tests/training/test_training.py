@@ -214,6 +214,7 @@ def test_the_fast_shipped_weights_beat_any_constant_step_at_their_depth():
     assert mean_db(estimator(problem), truth)["H_UR"] < best - 3
 
 
+@pytest.mark.slow
 def test_joint_trains_on_the_cascade_and_sees_the_geometry(tmp_path):
     shapes = []
 
