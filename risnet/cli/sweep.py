@@ -113,7 +113,7 @@ def _report_table(rows: list[Row], achieved: list[rates.Rate], config: Config, f
     print_table(header, lines)
     print(f"Each figure is a mean over {' or '.join(grouped(rows, 'parameter'))}.")
     print(f"\nWrote table.csv{' and rates.csv' * bool(achieved)} in {folder}")
-    return overview.overview_figure(cells, f"{config['name']}: {config['draws']} draws a point")
+    return overview.overview_figure(cells, style.title(config))
 
 
 def _report_curves(rows: list[Row], achieved: list[rates.Rate], config: Config, folder: Path) -> Figure:

@@ -91,7 +91,7 @@ def _error_against_time(cells: list[Cell], title: str) -> Figure:
             }
             panel.plot(*(point := (cell.seconds_per_draw, cell.cascade_db)), **look)
             panel.annotate(
-                cell.label, point, (6, 4 if family else -9), textcoords="offset points", fontsize=8
+                cell.label, point, (7, 4 if family else -4), textcoords="offset points", fontsize=8
             )
     panel.set(
         xlabel=MEASURES["seconds_per_draw"][0], ylabel=MEASURES["cascade_db"][0], xscale="log", title=title

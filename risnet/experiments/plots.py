@@ -136,7 +136,7 @@ def figure_of(rows: list[Row], config: Config) -> Figure:
                 }
                 panel.plot(published["values"], published[error], label="Algorithm 1, as published", **look)
             panel.set_title(case.replace("_", " "), fontsize=10)
-    figure.suptitle(f"{config['name']}: {config['draws']} draws a point", fontsize=10)
+    figure.suptitle(style.title(config), fontsize=10)
     style.legend_below(figure)
     return figure
 

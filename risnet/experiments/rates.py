@@ -80,6 +80,6 @@ def rate_figure(rows: list[Rate], config: Config) -> Figure:
             panel.set(xlabel=axis_label(case[0].parameter), ylabel=f"{name} (bit/s/Hz)")
             panel.set_title(title, fontsize=10)
     block = f"blocks of {config['rate']['coherence']} slots"
-    figure.suptitle(f"{config['name']}: {config['draws']} draws a point, {block}", fontsize=10)
+    figure.suptitle(f"{style.title(config)}, {block}", fontsize=10)
     style.legend_below(figure)
     return figure

@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from risnet.config.compose import Config
 from risnet.io.atomic import atomic_write
 
 # Okabe and Ito's palette, which survives colour blindness; the markers survive printing in grey.
@@ -41,6 +42,12 @@ def look(name: str, index: int = 0) -> dict[str, Any]:
     colour, marker = _LOOKS.get(name, _SPARE[index % len(_SPARE)])
     helped = "oracle" in name or name in ("true_channels", "random_phases")
     return {"color": colour, "marker": marker, "markersize": 4, "linestyle": ":" if helped else "-"}
+
+
+def title(config: Config) -> str:
+    """A sweep's name, and how many draws stand behind each point."""
+    draws = config["draws"]
+    return f"{config['name']}: {draws} draw{'s' * (draws > 1)} a point"
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:

@@ -245,6 +245,7 @@ def test_many_cases_of_one_error_stand_abreast():
         for x in "abcd"
         for T in (1, 2)
     ]
-    figure = figure_of(rows, {"name": "", "draws": 1, "published": None})
+    figure = figure_of(rows, {"name": "four", "draws": 1, "published": None})
+    assert figure.get_suptitle() == "four: 1 draw a point"
     assert [x.get_title() for x in figure.axes] == list("abcd")
     assert figure.axes[0].get_subplotspec().get_geometry()[:2] == (2, 3)
