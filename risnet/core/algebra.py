@@ -46,7 +46,7 @@ def eigen(x: Tensor) -> tuple[Tensor, Tensor]:
     The covariances here have repeated eigenvalues, at which the gradient of `torch.linalg.eigh` is
     infinite. This takes its gradient from first-order perturbation, with such pairs left out.
     On a GPU it works in double precision: CUDA's batched `eigh` has returned wrong vectors in complex64
-    (PyTorch issue 192483).
+    (https://github.com/pytorch/pytorch/issues/192483).
     """
     exact = x.dtype if on_host(x) else torch.promote_types(x.dtype, torch.float64)
     values, vectors = torch.linalg.eigh(x.detach().nan_to_num(0, 0, 0).to(exact))
